@@ -1,0 +1,3 @@
+from drugjax._runtime import configure
+
+configure()

@@ -1,0 +1,165 @@
+"""From a calibration to a posterior: choose starts, run the method, gather the draws."""
+
+import importlib.metadata
+import platform
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from drugjax.errors import InputError, NumericalError, require_count, require_known
+from drugjax.inference import nuts
+from drugjax.inference.calibration import Calibration, Sampler
+from drugjax.inference.diagnostics import separate_modes
+from drugjax.inference.draws import check_data, frozen_equations, named_draws, prior_points
+from drugjax.inference.optimise import Found, climb
+from drugjax.inference.posterior import Posterior, Record
+from drugjax.inference.program import Program, compile_program
+from drugjax.solve.status import Status
+
+METHODS = ("nuts", "map", "svi")
+_STARTS_PER_CHAIN, _CLIMBING_STEPS = 4, 120
+_TARGETS = (0.8, 0.95, 0.99)
+_LIBRARIES = ("drugjax", "jax", "equinox", "diffrax", "numpyro", "optax", "arviz")
+
+# Called with the name of a stage and the share of it that has just been done.
+Progress = Callable[[str, float], None]
+
+
+class Drawn(NamedTuple):
+    program: Program
+    points: np.ndarray  # chain, draw, unknown
+    statistics: dict[str, np.ndarray]
+    details: dict[str, Any]
+
+
+def silent(stage: str, share: float) -> None:
+    """Show no progress."""
+
+
+def versions() -> dict[str, str]:
+    found = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {**found, "python": platform.python_version()}
+
+
+def prior_scales(prior: np.ndarray) -> np.ndarray:
+    """Each unknown's typical distance on the unbounded scale. Quartiles cope with heavy tails."""
+    low, high = np.nanquantile(prior, [0.25, 0.75], axis=0)
+    return (high - low) / 1.349
+
+
+def find_starts(program: Program, prior: np.ndarray, count: int) -> tuple[Program, list[Found]]:
+    """Climb from draws of the prior. The program comes back with the solver that they needed."""
+    scales, usable = prior_scales(prior), []
+    for starts in np.split(prior[: len(prior) // count * count], len(prior) // count)[:25]:
+        found = climb(program, starts, scales, _CLIMBING_STEPS)
+        stiff = np.mean([one.status == Status.STEP_LIMIT for one in found])
+        if stiff > 0.25 and program.method == "explicit":
+            return find_starts(program.replace(method="auto"), prior, count)
+        usable += [one for one in found if np.isfinite(one.potential)]
+        if len(usable) >= count / 2:
+            break
+    if not usable:
+        if all(one.status == Status.INVALID_INPUT for one in found):
+            raise InputError(
+                "every draw from the priors puts a parameter or an initial value outside its range"
+            )
+        raise NumericalError(
+            "no draw from the priors gives the data a finite likelihood: the solve fails, or a "
+            "likelihood has an impossible argument, such as a negative mean or a scale of 0"
+        )
+    return program, usable
+
+
+def _chain_starts(found: list[Found], chains: int) -> list[Found]:
+    """Starts near the best summit or a rival to it, as far apart as they come, so R-hat can tell."""
+    found = sorted(found, key=lambda one: one.potential)
+    rivals = [one for one in found if one.potential < found[0].potential + 5 + len(one.point)]
+    chosen = [rivals[0]]
+    while len(chosen) < chains:
+        gaps = [min(np.linalg.norm(one.point - other.point) for other in chosen) for one in rivals]
+        chosen.append(rivals[int(np.argmax(gaps))])
+    return chosen
+
+
+def run_nuts(
+    program: Program, prior: np.ndarray, sampler: Sampler, seed: int, progress: Progress = silent
+) -> Drawn:
+    program, found = find_starts(program, prior, _STARTS_PER_CHAIN * max(sampler.chains, 4))
+    starts = _chain_starts(found, sampler.chains)
+    targets = [sampler.target_accept] if sampler.target_accept else list(_TARGETS)
+    stage = "Sampling"
+    while True:
+        full = nuts.sample(
+            program, starts, sampler, targets[0], seed, lambda share, s=stage: progress(s, share)
+        )  # type: ignore[misc]
+        kept = {name: value[:, sampler.warmup :] for name, value in full.items()}
+        if kept["failed_solves"].any() and program.method == "explicit":
+            program, stage = program.replace(method="auto"), "Again, with the stiff solver"
+        elif kept["diverging"].any() and len(targets) > 1:
+            targets.pop(0)
+            stage = f"Again, with target_accept {targets[0]}"
+        else:
+            break
+    points = kept.pop("point")
+    details = {
+        "target_accept": targets[0],
+        "failed_solves": int(full["failed_solves"].sum()),
+        "chain_groups": separate_modes(points),
+    }
+    return Drawn(program, points, kept, details)
+
+
+def _run_approximate(
+    program: Program, prior: np.ndarray, calibration: Calibration, method: str, seed: int
+) -> Drawn:
+    from drugjax.inference.approximate import find_modes, laplace, variational
+
+    program, found = find_starts(program.replace(method="auto"), prior, 16)
+    scales = prior_scales(prior)
+    modes = find_modes(program, found, scales)
+    normal = laplace(program, modes[0][0], scales)
+    if method == "svi":
+        normal = variational(program, normal, seed)
+    at_modes = named_draws(program, calibration, np.array([point for point, _ in modes]))
+    summits = [
+        {
+            "log_density": -potential,
+            "values": {name: float(row[i]) for name, row in at_modes.items()},
+        }
+        for i, (_, potential) in enumerate(modes)
+    ]
+    points = normal.draw(calibration.sampler.chains * calibration.sampler.draws, seed)
+    return Drawn(program, points[None], {}, {"modes": summits, "settled": normal.settled})
+
+
+def run(calibration: Calibration, method: str, seed: int, progress: Progress = silent) -> Posterior:
+    require_known("method", [method], METHODS)
+    require_count("seed", seed, 0, 2**32 - 1)
+    progress("Compiling", 0)
+    program = compile_program(calibration)
+    prior = np.asarray(prior_points(program, seed))
+    check_data(program, [one.name for one in calibration.split()[0]], prior[0])
+    with ThreadPoolExecutor(1) as background:
+        # This compiles on the core that would otherwise wait for the sampler's compilation.
+        prior_draws = background.submit(named_draws, program, calibration, prior)
+        if method == "nuts":
+            drawn = run_nuts(program, prior, calibration.sampler, seed, progress)
+        else:
+            drawn = _run_approximate(program, prior, calibration, method, seed)
+    progress("Compiling", 1)
+    chains, draws, _ = drawn.points.shape
+    posterior = named_draws(program, calibration, drawn.points.reshape(chains * draws, -1))
+    try:
+        frozen_equations(program.layout, calibration)
+        no_r0 = ""
+    except InputError as error:
+        no_r0 = str(error)
+    return Posterior.of(
+        calibration,
+        Record(method, int(seed), versions(), drawn.program.method, no_r0, **drawn.details),
+        posterior={name: row.reshape(chains, draws) for name, row in posterior.items()},
+        prior={name: row[None] for name, row in prior_draws.result().items()},
+        sample_stats=drawn.statistics,
+    )

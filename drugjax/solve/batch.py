@@ -1,0 +1,172 @@
+"""Many parameter sets through one compiled kernel, on every device that JAX sees."""
+
+import dataclasses
+import functools
+import queue
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from drugjax._runtime import core_count
+from drugjax.model.equations import Equations
+from drugjax.model.model import Model, unpack
+
+T = TypeVar("T")
+R = TypeVar("R")
+_VALUES_PER_CALL = {"cpu": 2**19, "other": 2**25}
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Members that share `base` (parameters, then initial state) except at the `varied` places."""
+
+    equations: Equations
+    base: Float[np.ndarray, " input"]
+    varied: tuple[int, ...]
+    values: Float[np.ndarray, "varied member"]
+
+    @classmethod
+    def of(cls, model: Model, names: Sequence[str], values: Any) -> "Batch":
+        equations, parameters, initial = unpack(model)
+        inputs = (*equations.parameters, *equations.compartments)
+        varied = tuple(inputs.index(name) for name in names)
+        return cls(equations, np.array([*parameters, *initial]), varied, np.asarray(values, float))
+
+    def __len__(self) -> int:
+        return self.values.shape[1]
+
+    def take(self, members: Any) -> "Batch":
+        return dataclasses.replace(self, values=self.values[:, members])
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """`function(equations, *options, parameters, initial, *arguments)`, giving `rows` numbers.
+
+    The last row is the status. With `lanes`, the function takes that many members at once, each
+    input a row of them, and vectorises across it. Without, it takes one member.
+    """
+
+    function: Callable[..., Array]
+    rows: int
+    options: tuple[Any, ...] = ()
+    lanes: int | None = None
+
+
+def block_shape(kernel: Kernel, inputs: int, platform: str) -> tuple[int, int]:
+    """Blocks per call and members per block. A CPU block fits the cache; a GPU's fills the chip."""
+    fitting = max(
+        1, _VALUES_PER_CALL.get(platform, _VALUES_PER_CALL["other"]) // (kernel.rows + inputs)
+    )
+    if platform != "cpu":
+        return 1, min(fitting, 65_536 if kernel.lanes else 4_096)
+    lanes = kernel.lanes or 1
+    return max(1, min(fitting, 16_384 if kernel.lanes else 256) // lanes), lanes
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def run_blocks(
+    kernel: Kernel,
+    equations: Equations,
+    varied: tuple[int, ...],
+    base: Float[Array, " input"],
+    values: Float[Array, "varied block lane"],
+    blocks: Any,
+    arguments: tuple[Any, ...],
+) -> Float[Array, "row block lane"]:
+    """The first `blocks` blocks. The count is traced, so any batch size shares one compilation."""
+    lanes, count = values.shape[2], len(equations.parameters)
+
+    def function(*inputs: Any) -> Array:
+        return kernel.function(
+            equations, *kernel.options, inputs[:count], inputs[count:], *arguments
+        )
+
+    def one_block(index: Any, results: Array) -> Array:
+        given = dict(
+            zip(varied, jax.lax.dynamic_index_in_dim(values, index, 1, False), strict=True)
+        )
+        inputs = [given[i] if i in given else jnp.full(lanes, base[i]) for i in range(len(base))]
+        if kernel.lanes:
+            block = function(*inputs)
+        elif lanes == 1:
+            block = function(*(row[0] for row in inputs))[:, None]
+        else:
+            block = jax.vmap(function, out_axes=1)(*inputs)
+        return jax.lax.dynamic_update_index_in_dim(results, block, index, 1)
+
+    return jax.lax.fori_loop(0, blocks, one_block, jnp.zeros((kernel.rows, *values.shape[1:])))
+
+
+def on_all_devices(
+    task: Callable[[T, Any], R], items: Sequence[T], interrupted: Callable[[], None] | None = None
+) -> list[R]:
+    """`task(item, device)` for each item, from enough threads to fill every device and core."""
+    devices = jax.local_devices()
+    count = max(len(devices), core_count()) if devices[0].platform == "cpu" else len(devices)
+    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for slot in range(count):
+        idle.put(devices[slot % len(devices)])
+
+    def run(item: T) -> R:
+        device = idle.get()
+        try:
+            return task(item, device)
+        finally:
+            idle.put(device)
+
+    if len(items) == 1:
+        return [run(items[0])]
+    with ThreadPoolExecutor(count) as pool:
+        try:
+            return list(pool.map(run, items))
+        except BaseException:
+            if interrupted is not None:
+                interrupted()
+            raise
+
+
+def evaluate(kernel: Kernel, batch: Batch, *arguments: Any) -> Float[np.ndarray, "row member"]:
+    blocks, lanes = block_shape(kernel, len(batch.varied), jax.default_backend())
+    capacity = blocks * lanes
+    results = np.empty((kernel.rows, len(batch)))
+
+    def call(first: int, device: Any) -> None:
+        values = batch.values[:, first : first + capacity]
+        count = values.shape[1]
+        if count < capacity:
+            values = np.pad(values, ((0, 0), (0, capacity - count)), mode="edge")
+        shaped = jax.device_put(values.reshape(len(values), blocks, lanes), device)
+        found = run_blocks(
+            kernel, batch.equations, batch.varied, batch.base, shaped, -(-count // lanes), arguments
+        )
+        results[:, first : first + count] = np.asarray(found).reshape(kernel.rows, -1)[:, :count]
+
+    on_all_devices(call, range(0, len(batch), capacity))
+    return results
+
+
+def evaluate_with_retry(
+    quick: Kernel | None, thorough: Kernel, batch: Batch, *arguments: Any
+) -> Float[np.ndarray, "row member"]:
+    """Members that the quick kernel gives up on go through the thorough one, apart from the rest."""
+    if quick is None:
+        return evaluate(thorough, batch, *arguments)
+    results = evaluate(quick, batch, *arguments)
+    if len(unfinished := np.flatnonzero(results[-1])):
+        results[:, unfinished] = evaluate(thorough, batch.take(unfinished), *arguments)
+    return results
+
+
+def with_status(rows: Sequence[Any], status: Any) -> Array:
+    """A kernel's result: the rows, each flattened down to the shape of the status, then that."""
+    shape = jnp.shape(status)
+    return jnp.concatenate(
+        [jnp.reshape(row, (-1, *shape)).astype(float) for row in (*rows, status)]
+    )
