@@ -95,11 +95,10 @@ def r0_with_state(
 
 
 _r0 = jax.jit(r0_with_state, static_argnums=0)
-_r0_and_gradient = jax.jit(jax.value_and_grad(r0_with_state, 1, has_aux=True), static_argnums=0)
 _drug_free = jax.jit(find_drug_free, static_argnums=0)
 
 
-def _unpack(model: Model) -> tuple[Equations, Any, Any]:
+def unpack_for_r0(model: Model) -> tuple[Equations, Any, Any]:
     equations, parameters, initial = unpack(model)
     require_r0(equations)
     return equations, parameters, initial
@@ -107,26 +106,16 @@ def _unpack(model: Model) -> tuple[Equations, Any, Any]:
 
 def r0(model: Model) -> Float[Array, ""]:
     """The basic reproduction number. Where there is none this raises; under jit or vmap it is NaN."""
-    value, (_, status) = _r0(*_unpack(model))
+    value, (_, status) = _r0(*unpack_for_r0(model))
     raise_for(status)
     return value
 
 
 def drug_free(model: Model) -> Values:
     """The drug-free equilibrium at which R0 is taken."""
-    equations, parameters, initial = _unpack(model)
+    equations, parameters, initial = unpack_for_r0(model)
     state, status = _drug_free(equations, parameters, initial)
     raise_for(status)
     return Values.of(equations.compartments, void_unless(status == Status.OK, state))
 
 
-def r0_indices(model: Model) -> Values:
-    equations, parameters, initial = _unpack(model)
-    (value, (_, status)), gradient = _r0_and_gradient(equations, parameters, initial)
-    raise_for(status)
-    xp = jnp if is_traced(value, gradient) else np
-    with np.errstate(all="ignore"):
-        indices = xp.array(gradient) * xp.array(parameters) / xp.asarray(value) + 0.0
-    if xp is np and not np.isfinite(indices).all():
-        raise_for(Status.NO_DERIVATIVE)
-    return Values.of(equations.parameters, indices)

@@ -12,7 +12,7 @@ from drugjax.solve.status import Status, differentiable_if, first_failure
 
 Vector = Float[Array, " compartment"]
 
-_ROUNDS, _LONGER, _STEPS, _RTOL = 26, 6.0, 50_000, 1e-8
+_ROUNDS, _LONGER, _STEPS, _RTOL = 26, 6.0, 50_000, 1e-7
 _STEADY = 1e-10  # net change as a share of turnover
 _NEGLIGIBLE = 1e-13  # as a share of the population
 _SINGULAR = 1e-13  # a rate this far below the fastest counts as zero

@@ -12,8 +12,8 @@ import optax
 from numpyro.infer import SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal
 
-from drugjax.inference.optimise import Found, fixed_potential, polish
-from drugjax.inference.program import Program, potential_and_gradient
+from drugjax.inference.optimise import Found, climb, curvature, fixed_potential, polish
+from drugjax.inference.program import Program
 
 _SVI_STEPS, _PARTICLES = 2000, 8
 
@@ -38,23 +38,14 @@ def find_modes(
     modes: list[tuple[np.ndarray, float]] = []
     for point, potential in sorted(tops, key=lambda top: top[1]):
         # Two points are on one summit if the ground between them does not dip.
-        between = (potential_and_gradient(program, (point + other) / 2)[0][0] for other, _ in modes)
-        if np.isfinite(potential) and all(middle > potential + 0.1 for middle in between):
+        between = climb(program, np.array([(point + other) / 2 for other, _ in modes]), scales, 1)
+        if np.isfinite(potential) and all(middle.potential > potential + 0.1 for middle in between):
             modes.append((point, float(potential)))
     return modes
 
 
 def laplace(program: Program, mode: np.ndarray, scales: np.ndarray) -> Normal:
-    def gradient(point: np.ndarray) -> np.ndarray:
-        return scales * np.asarray(potential_and_gradient(program, point)[1])
-
-    # Differences of the exact gradient need no second compilation of the solver.
-    size = 1e-4
-    hessian = np.array([gradient(mode + d) - gradient(mode - d) for d in size * np.diag(scales)])
-    curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / (4 * size))
-    factor = axes / np.sqrt(np.maximum(curvatures, 1e-2))
-    at_top = np.linalg.norm(factor.T @ gradient(mode)) < 0.05
-    return Normal(mode, scales[:, None] * factor, bool(at_top and curvatures[0] > 0))
+    return Normal(mode, *curvature(program, mode, scales, least=0.01))
 
 
 @jax.jit

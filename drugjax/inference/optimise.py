@@ -8,6 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from drugjax.analysis.minimise import minimise
 from drugjax.inference.program import Point, Program, potential_and_gradient
 from drugjax.solve.batch import on_all_devices
 
@@ -47,6 +48,24 @@ def climb(program: Program, starts: np.ndarray, scales: np.ndarray, steps: int) 
     return on_all_devices(one, list(starts))
 
 
+def curvature(program: Program, point: np.ndarray, scales: np.ndarray, least: float) -> tuple[np.ndarray, bool]:
+    """Axes of one standard deviation for the normal curve that fits at `point`; and is it a summit?
+
+    Curvatures, in units of `scales`, are raised to `least`. Differences of the exact gradient
+    need no further compilation.
+    """
+    size = 1e-4
+    moves = size * np.diag(scales)
+    found = climb(program, np.vstack([point + moves, point - moves]), scales, 1)
+    ahead, behind = np.split(scales * np.array([one.gradient for one in found]), 2)
+    usable = np.isfinite([one.potential for one in found]).all()
+    hessian = (ahead - behind) / (2 * size) if usable else np.zeros_like(moves)
+    curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
+    axes = directions / np.sqrt(np.maximum(np.abs(curvatures), least))
+    level = np.linalg.norm((ahead + behind).mean(0) / 2 @ axes) < 0.05
+    return scales[:, None] * axes, bool(level and curvatures[0] > 0)
+
+
 def fixed_potential(program: Program, point: Point, note: Any = None) -> Float[Array, ""]:
     """The potential, differentiable once, from the trace that all callers share.
 
@@ -66,21 +85,8 @@ def polish(program: Program, start: Point, free: Point) -> tuple[Point, Float[Ar
     """The nearest minimum of the potential. `free` scales each unknown; 0 holds it still."""
 
     def objective(offset: Point) -> Any:
-        return fixed_potential(program, start + free * offset)
+        found, gradient = potential_and_gradient(program, start + free * offset)
+        return found, free * gradient
 
-    solver = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(30, increase_factor=4.0))
-
-    def advance(carry: Any) -> Any:
-        offset, state, best, stalled, count = carry
-        value, gradient = jax.value_and_grad(objective)(offset)
-        stalled = jnp.where(value < best[1] - 1e-9, 0, stalled + 1)
-        best = jax.tree.map(lambda a, b: jnp.where(value < best[1], a, b), (offset, value), best)
-        change, state = solver.update(
-            gradient, state, offset, value=value, grad=gradient, value_fn=objective
-        )
-        return offset + change, state, best, stalled, count + 1
-
-    zero = jnp.zeros_like(start)
-    carry = (zero, solver.init(zero), (zero, jnp.inf), 0, 0)
-    offset, value = jax.lax.while_loop(lambda c: (c[3] < 5) & (c[4] < 1000), advance, carry)[2]
-    return start + free * offset, value
+    best, _ = minimise(objective, jnp.zeros_like(start), 1e-9, 1000)
+    return start + free * best.point, best.value

@@ -1,5 +1,6 @@
 """From a calibration to a posterior: choose starts, run the method, gather the draws."""
 
+import functools
 import importlib.metadata
 import platform
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from drugjax.inference import nuts
 from drugjax.inference.calibration import Calibration, Sampler
 from drugjax.inference.diagnostics import separate_modes
 from drugjax.inference.draws import check_data, frozen_equations, named_draws, prior_points
-from drugjax.inference.optimise import Found, climb
+from drugjax.inference.optimise import Found, climb, curvature
 from drugjax.inference.posterior import Posterior, Record
 from drugjax.inference.program import Program, compile_program
 from drugjax.solve.status import Status
@@ -89,12 +90,11 @@ def run_nuts(
     program, found = find_starts(program, prior, _STARTS_PER_CHAIN * max(sampler.chains, 4))
     starts = _chain_starts(found, sampler.chains)
     targets = [sampler.target_accept] if sampler.target_accept else list(_TARGETS)
+    axes = curvature(program, starts[0].point, prior_scales(prior), least=0.5)[0]
     stage = "Sampling"
     while True:
-        full = nuts.sample(
-            program, starts, sampler, targets[0], seed, lambda share, s=stage: progress(s, share)
-        )  # type: ignore[misc]
-        kept = {name: value[:, sampler.warmup :] for name, value in full.items()}
+        advance = functools.partial(progress, stage)
+        points, kept, failed = nuts.sample(program, starts, axes, sampler, targets[0], seed, advance)
         if kept["failed_solves"].any() and program.method == "explicit":
             program, stage = program.replace(method="auto"), "Again, with the stiff solver"
         elif kept["diverging"].any() and len(targets) > 1:
@@ -102,10 +102,9 @@ def run_nuts(
             stage = f"Again, with target_accept {targets[0]}"
         else:
             break
-    points = kept.pop("point")
     details = {
         "target_accept": targets[0],
-        "failed_solves": int(full["failed_solves"].sum()),
+        "failed_solves": failed,
         "chain_groups": separate_modes(points),
     }
     return Drawn(program, points, kept, details)

@@ -169,6 +169,15 @@ class Equations:
     def user_positions(self) -> tuple[int, ...]:
         return tuple(self.compartments.index(name) for name in self.users)
 
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (*self.parameters, *self.compartments)
+
+    def split(self, inputs: Any) -> tuple[Scalars, Scalars]:
+        """Values in the order of `inputs`, as the parameters and the initial state."""
+        values = tuple(inputs)
+        return values[: len(self.parameters)], values[len(self.parameters) :]
+
     def evaluate(
         self, roots: Sequence[Expr], state: Sequence[Any], parameters: Sequence[Any], t: Any = 0.0
     ) -> Scalars:
@@ -199,9 +208,9 @@ class Equations:
     def with_counters(self, counters: Mapping[str, Expr]) -> "Equations":
         """The model with one more compartment for each rate that is to be integrated."""
         inflows = tuple((name, Flow(None, name, rate)) for name, rate in counters.items())
-        return dataclasses.replace(
-            self, compartments=(*self.compartments, *counters), declared=self.declared + inflows
-        )
+        # Written out first, or a flow from "*" would drain the counters too.
+        declared = self.written_flows + inflows
+        return dataclasses.replace(self, compartments=(*self.compartments, *counters), declared=declared)
 
     def flow_rate(self, name: str) -> Expr:
         require_known("flow", [name], dict(self.declared))

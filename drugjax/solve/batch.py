@@ -34,8 +34,7 @@ class Batch:
     @classmethod
     def of(cls, model: Model, names: Sequence[str], values: Any) -> "Batch":
         equations, parameters, initial = unpack(model)
-        inputs = (*equations.parameters, *equations.compartments)
-        varied = tuple(inputs.index(name) for name in names)
+        varied = tuple(equations.inputs.index(name) for name in names)
         return cls(equations, np.array([*parameters, *initial]), varied, np.asarray(values, float))
 
     def __len__(self) -> int:
@@ -81,11 +80,11 @@ def run_blocks(
     arguments: tuple[Any, ...],
 ) -> Float[Array, "row block lane"]:
     """The first `blocks` blocks. The count is traced, so any batch size shares one compilation."""
-    lanes, count = values.shape[2], len(equations.parameters)
+    lanes = values.shape[2]
 
     def function(*inputs: Any) -> Array:
         return kernel.function(
-            equations, *kernel.options, inputs[:count], inputs[count:], *arguments
+            equations, *kernel.options, *equations.split(inputs), *arguments
         )
 
     def one_block(index: Any, results: Array) -> Array:

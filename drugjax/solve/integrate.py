@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from drugjax.errors import DrugjaxWarning
 from drugjax.model.equations import Equations
-from drugjax.solve.jumps import find_jumps
+from drugjax.solve.jumps import warn_if_untracked
 from drugjax.solve.march import FLOOR, Marched, Problem, march, population_scale
 from drugjax.solve.status import Status, void_unless
 
@@ -67,13 +67,7 @@ def integrate(
 def _integrate_jvp(equations: Equations, method: Method, primals: Any, tangents: Any) -> Any:
     # The whole Jacobian is solved for, under error control. What remains is a product with the
     # tangent, which JAX can transpose: so reverse mode works with no checkpoints or step limit.
-    if find_jumps(equations).untracked:
-        warnings.warn(
-            "a rate switches on the state, or at times that are not known in advance. If it jumps "
-            "there, gradients miss the shift of that moment. Use min, max or tanh instead",
-            DrugjaxWarning,
-            stacklevel=2,
-        )
+    warn_if_untracked(equations)
     leaves = jax.tree.leaves(tangents[0])
     varied = [not isinstance(leaf, SymbolicZero) for leaf in leaves]
     result = solve(equations, method, *primals, varied=varied)

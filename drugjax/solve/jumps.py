@@ -1,12 +1,14 @@
 """Rates that jump at a time. The solve stops there, so values and gradients stay right."""
 
 import functools
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from drugjax.errors import DrugjaxWarning
 from drugjax.model import expression as ex
 from drugjax.model.equations import Equations
 from drugjax.model.expression import COMPARISONS, TIME, Expr
@@ -71,6 +73,16 @@ def find_jumps(equations: Equations) -> Jumps:
     changes = {switch: ex.symbol(name) for switch, name in zip(switches, names, strict=True)}
     smooth = equations.rewritten(changes, names) if switches else equations
     return Jumps(tuple(switches), smooth, untracked)
+
+
+def warn_if_untracked(equations: Equations) -> None:
+    if find_jumps(equations).untracked:
+        warnings.warn(
+            "a rate switches on the state, or at times that are not known in advance. If it jumps "
+            "there, gradients miss the shift of that moment. Use min, max or tanh instead",
+            DrugjaxWarning,
+            stacklevel=3,
+        )
 
 
 def _guards_against_zero(comparison: Expr, equations: Equations) -> bool:

@@ -24,7 +24,7 @@ from drugjax.solve.steppers import Explicit, Stiff, rosenbrock_step
 # Errors are relative for any compartment above this share of the largest initial value.
 FLOOR = 1e-12
 # A smooth pulse in time is invisible to error control unless a step lands on it.
-_LEAST_STEPS_WITH_TIME = 100
+_LEAST_STEPS_WITH_TIME = 40
 
 
 class Problem(NamedTuple):
@@ -32,6 +32,7 @@ class Problem(NamedTuple):
     initial: Scalars
     start: Float[Array, ""]
     times: Float[Array, " time"]
+    whole: Float[Array, ""] | None = None  # the length of a longer solve of which this is a part
 
 
 class Marched(NamedTuple):
@@ -64,7 +65,8 @@ def _seeds(problem: Problem, varied: Sequence[bool], scale: Any) -> tuple[Proble
     if not any(varied):
         return structure.unflatten([None] * len(leaves)), None
     count = sum(leaf.size for leaf, moves in zip(leaves, varied, strict=True) if moves)
-    size_if_zero = [1.0] * len(problem.parameters) + [scale] * len(problem.initial) + [1.0, 1.0]
+    size_if_zero = [1.0] * len(problem.parameters) + [scale] * len(problem.initial)
+    size_if_zero += [1.0] * (len(leaves) - len(size_if_zero))
     seeds, sizes, offset = [], [], 0
     for leaf, moves, fallback in zip(leaves, varied, size_if_zero, strict=True):
         seeds.append(np.eye(leaf.size, count, offset).reshape(*leaf.shape, -1) if moves else None)
@@ -101,6 +103,10 @@ def _on_unit_interval(equations: Equations, stiff: bool) -> tuple[Any, Any]:
 def population_scale(state: Float[Array, "compartment *lane"]) -> Float[Array, "*lane"]:
     largest = jnp.abs(state).max(0)
     return jax.lax.stop_gradient(jnp.where(largest > 0, largest, 1.0))
+
+
+def longest_step(equations: Equations, horizon: Any) -> Any:
+    return horizon / (_LEAST_STEPS_WITH_TIME if equations.uses_time else 1)
 
 
 def march(
@@ -141,8 +147,8 @@ def march(
         _, saved, slots = merge(problem.times, when, problem.start)
         passed = slots[:, None] < jnp.arange(len(knots[0]))[None, :]
         positions = tuple(jnp.where(passed, after[:, None], before[:, None]))
-    horizon = jax.lax.stop_gradient(problem.times[-1] - problem.start)
-    longest = horizon / (_LEAST_STEPS_WITH_TIME if jumps.smooth.uses_time else 1)
+    horizon = jax.lax.stop_gradient(problem.times[-1] - problem.start if problem.whole is None else problem.whole)
+    longest = longest_step(jumps.smooth, horizon)
 
     def cross(carry: Any, stretch: Any) -> Any:
         y, step, left, status, tops = carry

@@ -48,7 +48,7 @@ def _combine(base: Any, scale: Any, weights: Sequence[float], stages: Sequence[A
 
     def leaf(*values: Any) -> Any:
         terms = [jax.lax.mul(np.float64(w), v) for w, v in zip(weights, values, strict=True)]
-        return scale * sum(terms[1:], terms[0])
+        return jnp.broadcast_to(scale, terms[0].shape) * sum(terms[1:], terms[0])
 
     change = jax.tree.map(leaf, *stages)
     return change if base is None else jax.tree.map(jax.lax.add, base, change)

@@ -1,0 +1,212 @@
+"""The cheapest fixed change of some parameters that brings R0 below a target."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from drugjax.analysis.batch_r0 import batch_r0
+from drugjax.analysis.equilibria import free_directions, jacobian_at, search_equilibria, spectrum
+from drugjax.errors import InputError, NumericalError, require_known
+from drugjax.model.model import Model, checked, limits_of
+from drugjax.model.values import Values
+from drugjax.solve.batch import Batch
+from drugjax.sweeps.designs import checked_ranges
+
+_MARGIN = 2.5  # standard errors by which tuning overshoots, so that other draws pass too
+_BELOW = 1e-6
+_NO_R0 = 1e6  # a draw without an R0 counts as one that fails
+
+
+@dataclass(frozen=True)
+class Lever:
+    """A parameter that may move between `low` and `high`, at `cost` times |change| ^ `power`."""
+
+    low: float
+    high: float
+    cost: float = 1.0
+    power: float = 1.0
+
+    def __post_init__(self) -> None:
+        checked("a lever's cost", self.cost, (1e-300, math.inf))
+        checked("a lever's power", self.power, (1, 10))
+
+
+@dataclass(frozen=True)
+class Intervention:
+    """If the target is not `feasible`, `values` are those that come nearest to it.
+
+    Over a posterior, values and `r0` are medians, and `probability` is from draws not tuned on.
+    """
+
+    feasible: bool
+    current: Values
+    values: Values
+    cost: float
+    r0: float
+    target: float
+    probability: float | None
+    wanted_probability: float | None
+    use_persists: bool
+
+    def findings(self) -> list[str]:
+        moves = [f"{n} from {self.current[n]:.4g} to {v:.4g}" for n, v in self.values.items() if not math.isclose(v, self.current[n], rel_tol=1e-9)]
+        change = ", ".join(moves) or "no change"
+        goal = f"R0 below {self.target:g}" + (f" with probability {self.wanted_probability:g}" if self.wanted_probability else "")
+        if self.feasible:
+            found = [f"The cheapest way to have {goal} is {change}, at a cost of {self.cost:.4g}."]
+        else:
+            found = [f"No change within the bounds gives {goal}. The nearest is {change}."]
+        if self.probability is None:
+            found.append(f"R0 is then {self.r0:.4g}.")
+        else:
+            found.append(f"On draws not used in the search, R0 then has median {self.r0:.3g}, and is below {self.target:g} with probability {self.probability:.3f}.")
+        if self.use_persists:
+            found.append(
+                "Warning: a stable endemic state remains although R0 < 1 (a backward bifurcation), so this "
+                "target is too weak to end established use. The bifurcation diagram gives a lower one."
+            )
+        return found
+
+    def __repr__(self) -> str:
+        return "\n".join(self.findings())
+
+
+class _Moves:
+    """Lever positions in [0, 1], applied to draws. An uncertain lever is scaled with its median."""
+
+    def __init__(self, model: Model, draws: Batch, levers: Mapping[str, Lever]) -> None:
+        self.rows = [draws.equations.parameters.index(name) for name in levers]
+        self.current = np.median(draws.values[self.rows], axis=1)
+        self.low, self.high, self.weight, self.power = np.array([dataclasses.astuple(v) for v in levers.values()], float).T
+        self.limits = np.array([limits_of(model)[name] for name in levers]).T[:, :, None]
+        self.span = self.high - self.low
+        self.origin = (self.current - self.low) / self.span
+
+    def values(self, place: np.ndarray) -> np.ndarray:
+        return np.where(place == self.origin, self.current, self.low + self.span * place)
+
+    def cost(self, distance: np.ndarray) -> float:
+        return float(np.sum(self.weight * np.abs(distance * self.span) ** self.power))
+
+    def apply(self, draws: Batch, place: np.ndarray) -> tuple[Batch, np.ndarray]:
+        """The changed draws, and how fast each lever's value moves with its position."""
+        own, current = draws.values[self.rows], self.current[:, None]
+        ratio = np.where(current > 0, own / np.where(current > 0, current, 1), 1.0)
+        moved = own + ratio * (self.values(place)[:, None] - current)
+        values = draws.values.copy()
+        values[self.rows] = np.clip(moved, *self.limits)
+        inside = np.isclose(moved, values[self.rows], rtol=1e-9, atol=1e-300)
+        return dataclasses.replace(draws, values=values), ratio * self.span[:, None] * inside
+
+    def r0(self, draws: Batch, place: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(batch_r0(self.apply(draws, place)[0])[0], nan=_NO_R0)
+
+    def upper_r0(self, draws: Batch, rank: int, place: np.ndarray) -> tuple[float, np.ndarray]:
+        """The R0 of this rank, with a gradient averaged over its neighbours to keep it smooth."""
+        changed, speeds = self.apply(draws, place)
+        rows = batch_r0(changed, "gradient")
+        order = np.argsort(values := np.nan_to_num(rows[0], nan=_NO_R0))
+        near = order[max(0, rank - len(order) // 100) : rank + len(order) // 100 + 1]
+        return values[order[rank]], np.nan_to_num(rows[1:-1][self.rows] * speeds)[:, near].mean(1)
+
+
+def _lowest(moves: _Moves, r0: Any) -> np.ndarray:
+    size = len(moves.rows)
+    corners = itertools.product((0.0, 1.0), repeat=size) if size <= 6 else [(0.0,) * size, (1.0,) * size]
+    starts = [np.clip(moves.origin, 0, 1), min(map(np.array, corners), key=lambda corner: r0(corner)[0])]
+    return min((minimize(r0, start, jac=True, bounds=[(0, 1)] * size).x for start in starts), key=lambda x: r0(x)[0])
+
+
+def _cheapest(moves: _Moves, r0: Any, limit: float, safe: np.ndarray) -> np.ndarray:
+    """SLSQP from several starts. A move is a rise less a fall, which makes its cost smooth."""
+    size, home = len(safe), np.clip(moves.origin, 0, 1)
+    forced, unit = np.abs(home - moves.origin), moves.cost(safe - moves.origin) or 1.0
+
+    def place(x: np.ndarray) -> np.ndarray:
+        return np.clip(home + x[:size] - x[size:], 0, 1)
+
+    def just_enough(found: np.ndarray) -> np.ndarray:
+        """The nearest point that passes, on the line from home through `found` and on to safety."""
+        failing, passing = (home, found) if r0(found)[0] <= limit else (found, safe)
+        for _ in range(40):
+            middle = (failing + passing) / 2
+            failing, passing = (failing, middle) if r0(middle)[0] <= limit else (middle, passing)
+        return passing
+
+    constraint = {
+        "type": "ineq",
+        "fun": lambda x: 1 - r0(place(x))[0] / limit,
+        "jac": lambda x: np.kron([-1, 1], r0(place(x))[1]) / limit,
+    }
+    found = [just_enough(safe)]
+    for start in (found[0], *(np.where(np.arange(size) == i, safe, home) for i in range(size))):
+        x = minimize(
+            lambda x: moves.cost(forced + x[:size] + x[size:]) / unit,
+            np.maximum(np.append(start - home, home - start), 0),
+            method="SLSQP",
+            bounds=[(0, room) for room in (*(1 - home), *home)],
+            constraints=[constraint],
+            options={"ftol": 1e-10, "maxiter": 60},
+        ).x
+        found.append(just_enough(place(np.where(x > 1e-9, x, 0))))
+    return min(found, key=lambda one: moves.cost(one - moves.origin))
+
+
+def _use_persists(draws: Batch, member: int) -> bool:
+    equations = draws.equations
+    parameters, initial = equations.split(draws.values[:, member])
+    states, totals, _ = search_equilibria(equations, parameters, initial)
+    return any(
+        state[list(equations.user_positions)].any()
+        and spectrum(jacobian_at(equations, state, parameters), free_directions(totals))[1] == "stable"
+        for state in states
+    )
+
+
+def find_cheapest(
+    model: Model, draws: Batch, levers: Mapping[str, Lever], target: float, probability: float | None
+) -> Intervention:
+    """`draws` varies every input. With a `probability`, half of them are kept back as a test."""
+    require_known("parameter", levers, draws.equations.parameters)
+    checked_ranges(model, {name: (lever.low, lever.high) for name, lever in levers.items()})
+    limit = float(checked("target", target, (1e-6, _NO_R0 / 10))) * (1 - _BELOW)
+    tuning, testing, rank = draws, draws, 0
+    if probability is not None:
+        checked("probability", probability, (0.01, 0.999))
+        half = len(draws) // 2
+        tuning, testing = draws.take(slice(half)), draws.take(slice(half, None))
+        rank = math.ceil(half * (probability + _MARGIN * math.sqrt(2 * probability * (1 - probability) / half)))
+        if rank >= half:
+            raise InputError(f"{len(draws):,} draws are too few to reach a probability of {probability:g}; fit with more")
+    moves = _Moves(model, draws, levers)
+
+    def r0(place: np.ndarray) -> tuple[float, np.ndarray]:
+        return moves.upper_r0(tuning, rank, place)
+
+    place = np.clip(moves.origin, 0, 1)
+    if r0(place)[0] > limit:
+        place = _lowest(moves, r0)
+        if r0(place)[0] <= limit:
+            place = _cheapest(moves, r0, limit, place)
+    after = moves.r0(testing, place)
+    if np.median(after) >= _NO_R0:
+        raise NumericalError("there is no R0 anywhere that was tried within the bounds")
+    share = float(np.mean(after < target))
+    below = np.where(after < 1, after, -1)
+    return Intervention(
+        feasible=share >= (probability or 1),
+        current=Values.of(levers, moves.current),
+        values=Values.of(levers, moves.values(place)),
+        cost=moves.cost(place - moves.origin),
+        r0=float(np.median(after)),
+        target=target,
+        probability=None if probability is None else share,
+        wanted_probability=probability,
+        use_persists=below.max() >= 0 and _use_persists(moves.apply(testing, place)[0], int(below.argmax())),
+    )

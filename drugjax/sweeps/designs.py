@@ -1,0 +1,124 @@
+"""Which parameter sets a sweep holds. They are made chunk by chunk, so none needs them all at once."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from drugjax.errors import InputError, require_count, require_known
+from drugjax.model.model import Model, checked, limits_of
+
+MAX_MEMBERS = 10**9
+MAX_AXIS = 20_000_000
+DESIGNS = ("grid", "lhs", "sobol")
+Chunk = Float[np.ndarray, "varied member"]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`given` has each name's values ("grid", "table") or its low and high ("lhs", "sobol")."""
+
+    kind: str
+    given: dict[str, np.ndarray]
+    shape: tuple[int, ...]
+    seed: int = 0
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def chunks(self, size: int) -> Iterator[Chunk]:
+        columns = list(self.given.values())
+        if self.kind == "sobol":
+            from scipy.stats import qmc
+
+            sequence = qmc.Sobol(len(columns), rng=self.seed)
+        for first in range(0, self.count, size):
+            last = min(first + size, self.count)
+            if self.kind == "table":
+                yield np.stack([column[first:last] for column in columns])
+            elif self.kind == "grid":
+                places = np.unravel_index(np.arange(first, last), self.shape)
+                yield np.stack([axis[place] for axis, place in zip(columns, places, strict=True)])
+            else:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "The balance properties")
+                    unit = sequence.random(last - first).T if self.kind == "sobol" else self._latin(first, last)
+                low, high = np.array(columns).T[:, :, None]
+                yield low + (high - low) * unit
+
+    def _latin(self, first: int, last: int) -> Chunk:
+        members = np.arange(first, last, dtype=np.uint64)
+        keys = np.random.default_rng(self.seed).integers(2**63, size=(len(self.given), 7), dtype=np.uint64)
+        within = (_scramble(members + keys[:, :1]) >> np.uint64(11)) / 2.0**53
+        return (np.stack([_shuffled(members, self.count, own[1:]) for own in keys]) + within) / self.count
+
+
+def _scramble(x: np.ndarray) -> np.ndarray:
+    """The SplitMix64 hash."""
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+def _shuffled(members: np.ndarray, count: int, keys: np.ndarray) -> np.ndarray:
+    """Where a random permutation of `count` sends these members: a Feistel network, never stored."""
+    half = np.uint64((max(count - 1, 1).bit_length() + 1) // 2)
+    mask = (np.uint64(1) << half) - np.uint64(1)
+    places, pending = members.copy(), np.arange(len(members))
+    while len(pending):
+        left, right = places[pending] >> half, places[pending] & mask
+        for key in keys:
+            left, right = right, left ^ (_scramble(right + key) & mask)
+        places[pending] = (left << half) | right
+        pending = pending[places[pending] >= count]
+    return places
+
+
+def checked_ranges(model: Model, ranges: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    given = _checked(model, ranges)
+    for name, ends in given.items():
+        if len(ends) != 2 or not ends[0] < ends[1]:
+            raise InputError(f"{name} needs a range from low to high")
+    return given
+
+
+def _checked(model: Model, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    limits = limits_of(model)
+    require_known("parameter or compartment", list(given), limits)
+    values = {name: np.atleast_1d(checked(name, given[name], limits[name])) for name in given}
+    for name, column in values.items():
+        if column.ndim != 1 or not len(column):
+            raise InputError(f"{name} needs a list of values")
+    if not values:
+        raise InputError("nothing varies: give at least one parameter")
+    return values
+
+
+def make_design(
+    model: Model, vary: Mapping[str, Any] | None, sets: Any, kind: str, count: int | None, seed: int
+) -> Design:
+    require_known("design", [kind], DESIGNS)
+    require_count("seed", seed, 0, 2**32 - 1)
+    if (vary is None) == (sets is None):
+        raise InputError("give either values to vary or a table of sets")
+    if kind == "grid" and count is not None:
+        raise InputError("count is for the designs lhs and sobol")
+    if vary is None:
+        columns = _checked(model, sets)
+        if kind != "grid" or len(lengths := {len(column) for column in columns.values()}) > 1:
+            raise InputError("a table of sets takes no design, and its columns must be equally long")
+        return Design("table", columns, tuple(lengths))
+    if kind == "grid":
+        axes = _checked(model, vary)
+        design = Design(kind, axes, tuple(len(axis) for axis in axes.values()))
+    elif count is None:
+        raise InputError(f"the design {kind} needs a count")
+    else:
+        design = Design(kind, checked_ranges(model, vary), (count,), seed)
+    require_count("the number of members", design.count, 1, MAX_MEMBERS)
+    return design

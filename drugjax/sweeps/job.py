@@ -1,0 +1,166 @@
+"""A sweep's outputs, and how one chunk of it is computed."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from drugjax.analysis.batch_r0 import batch_r0
+from drugjax.analysis.drug_free import require_r0, why_no_r0
+from drugjax.analysis.equilibria import require_autonomous
+from drugjax.errors import InputError, require_known
+from drugjax.model.equations import Equations
+from drugjax.model.model import Model, unpack
+from drugjax.model.parser import finite_number
+from drugjax.solve.batch import Batch, evaluate, evaluate_with_retry
+from drugjax.solve.simulate import checked_times, checked_tolerance
+from drugjax.solve.status import Status
+from drugjax.sweeps.designs import Chunk, Design
+from drugjax.sweeps.kernels import endemic_kernel, gradient_kernel, trajectory_kernels
+
+# Each variable's dimensions, after those of the members.
+VARIABLES = {
+    "r0": (),
+    "indices": ("parameter",),
+    "endemic": ("compartment",),
+    "final": ("compartment",),
+    "peak": ("compartment",),
+    "peak_time": ("compartment",),
+    "trajectory": ("time", "compartment"),
+    "gradients": ("compartment", "input"),
+    "status": (),
+}
+OUTPUTS = tuple(name for name in VARIABLES if name not in ("peak_time", "status"))
+STATUS_ATTRIBUTES = {
+    "flag_values": [int(status) for status in Status],
+    "flag_meanings": " ".join(status.name.lower() for status in Status),
+}
+_TIMED = {"final", "peak", "trajectory", "gradients"}
+_VALUES_PER_CHUNK = 2**22
+Results = dict[str, np.ndarray]  # members on the first axis
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs, apart from a chunk's values."""
+
+    equations: Equations
+    base: np.ndarray
+    names: tuple[str, ...]
+    outputs: tuple[str, ...]
+    start: float
+    times: np.ndarray
+    rtol: float
+
+    @property
+    def coordinates(self) -> dict[str, Any]:
+        known = {
+            "parameter": list(self.equations.parameters),
+            "compartment": list(self.equations.compartments),
+            "time": self.times,
+            "input": list(self.names),
+        }
+        return {dim: known[dim] for name in self.variables for dim in VARIABLES[name]}
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        extra = ["status", "peak_time"] if "peak" in self.outputs else ["status"]
+        return tuple(name for name in VARIABLES if name in (*self.outputs, *extra))
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        return tuple(len(self.coordinates[dim]) for dim in VARIABLES[name])
+
+    @property
+    def width(self) -> int:
+        """Numbers for each member."""
+        return len(self.names) + sum(math.prod(self.shape_of(name)) for name in self.variables)
+
+    @property
+    def chunk_size(self) -> int:
+        # Outputs that cost a solve for each member get chunks that still finish in seconds.
+        most = 2**12 if {"endemic", "gradients"} & set(self.outputs) else 2**18
+        return min(most, 2 ** max(0, int(math.log2(_VALUES_PER_CHUNK / self.width))))
+
+    def compute(self, values: Chunk) -> Results:
+        equations, wanted = self.equations, set(self.outputs)
+        batch = Batch(equations, self.base, tuple(map(equations.inputs.index, self.names)), values)
+        size = len(equations.compartments)
+        times = self.times if "trajectory" in wanted else self.times[-1:]
+        timing = (np.float64(self.start), times, np.float64(self.rtol))
+        found, statuses = {}, []
+        if wanted & {"r0", "indices"}:
+            rows = batch_r0(batch, "indices" if "indices" in wanted else "r0")
+            found.update(r0=rows[0], indices=rows[1:-1])
+            statuses.append(rows[-1])
+        if "endemic" in wanted:
+            rows = evaluate(endemic_kernel(equations), batch)
+            found["endemic"] = rows[:-1]
+            statuses.append(rows[-1])
+        if wanted & {"final", "peak", "trajectory"}:
+            rows = evaluate_with_retry(*trajectory_kernels(equations, len(times), "peak" in wanted), batch, *timing)
+            path, tops = np.split(rows[:-1], [len(times) * size])
+            found.update(trajectory=path, final=path[-size:], peak=tops[:size], peak_time=tops[size:])
+            statuses.append(rows[-1])
+        if "gradients" in wanted:
+            rows = evaluate(gradient_kernel(equations, batch.varied), batch, *timing)
+            found["gradients"] = rows[:-1]
+            statuses.append(rows[-1])
+        found["status"] = statuses[0].astype(np.int8)
+        for later in statuses[1:]:
+            found["status"] = np.where(found["status"], found["status"], later.astype(np.int8))
+        return {name: np.moveaxis(found[name].reshape(*self.shape_of(name), -1), -1, 0) for name in self.variables}
+
+
+def make_job(
+    model: Model, design: Design, outputs: Sequence[str] | None, start: float, until: float | None, times: Any, rtol: float
+) -> Job:
+    equations, parameters, initial = unpack(model)
+    if outputs is None:
+        timed = ["trajectory"] if times is not None else ["final"] if until is not None else []
+        outputs = timed if timed and why_no_r0(equations) else ["r0", *timed]
+    outputs = [outputs] if isinstance(outputs, str) else list(outputs)
+    require_known("output", outputs or [""], OUTPUTS)
+    if {"r0", "indices"} & set(outputs):
+        require_r0(equations)
+    if "endemic" in outputs:
+        require_autonomous(equations)
+    start = finite_number("start", start)
+    if times is not None and until is not None:
+        raise InputError("give until or times, not both")
+    if times is None and until is None and (needy := _TIMED.intersection(outputs)):
+        raise InputError(f"the output {min(needy)} needs until or times")
+    if times is None:
+        end = start if until is None else finite_number("until", until)
+        times = np.linspace(start, end, 101) if "trajectory" in outputs else [end]
+    job = Job(
+        equations,
+        np.array([*parameters, *initial]),
+        tuple(design.given),
+        tuple(outputs),
+        start,
+        checked_times(times, start),
+        float(checked_tolerance(rtol)),
+    )
+    if clash := {*job.variables, *job.coordinates, "member"}.intersection(design.given):
+        raise InputError(f"a sweep's result uses the name {min(clash)!r} itself; rename that parameter")
+    return job
+
+
+def member_dimensions(design: Design) -> tuple[str, ...]:
+    return tuple(design.given) if design.kind == "grid" else ("member",)
+
+
+def to_dataset(job: Job, design: Design, results: Results) -> xr.Dataset:
+    """`results` has every variable, and the varied values too unless the design is a grid."""
+    dims = member_dimensions(design)
+    axes = design.given if design.kind == "grid" else {name: (dims, results[name]) for name in job.names}
+    variables = {
+        name: ((*dims, *VARIABLES[name]), results[name].reshape(*design.shape, *job.shape_of(name)))
+        for name in job.variables
+    }
+    dataset = xr.Dataset(variables, {**axes, **job.coordinates})
+    dataset["status"].attrs.update(STATUS_ATTRIBUTES)
+    return dataset

@@ -1,0 +1,86 @@
+"""Running a sweep's chunks, here or on a Dask cluster."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from drugjax.errors import InputError, NumericalError
+from drugjax.sweeps.designs import Chunk, Design
+from drugjax.sweeps.job import Job, Results
+
+MAX_BYTES_IN_MEMORY = 8 * 2**30
+Finished = Iterator[tuple[int, Chunk, Results]]
+
+
+@contextmanager
+def _client_of(scheduler: Any) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('a scheduler needs the dask extra: pip install ".[dask]" in drugjax\'s folder') from None
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    try:
+        client = Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"cannot reach the scheduler {scheduler!r}: {error}") from None
+    with client:
+        yield client
+
+
+def _on_cluster(job: Job, chunks: Iterable[tuple[int, Chunk]], scheduler: Any) -> Finished:
+    with _client_of(scheduler) as client:
+        from distributed import KilledWorker, wait
+
+        running: dict[Any, tuple[int, Chunk]] = {}
+
+        def collect() -> Finished:
+            for future in wait(list(running), return_when="FIRST_COMPLETED").done:
+                try:
+                    yield *running.pop(future), future.result()
+                except KilledWorker as error:
+                    raise NumericalError(f"one chunk killed several workers: {error}") from None
+
+        for number, values in chunks:
+            # Values travel with the task, so that Dask can rerun it when a worker dies.
+            running[client.submit(job.compute, values, pure=False)] = (number, values)
+            while len(running) > 2 * max(1, len(client.nthreads())):
+                yield from collect()
+        while running:
+            yield from collect()
+
+
+def run_chunks(job: Job, design: Design, size: int, scheduler: Any, done: Callable[[int], bool] = lambda _: False) -> Finished:
+    """Each chunk's number, values and results, in any order, skipping those that are `done`."""
+    chunks = ((number, values) for number, values in enumerate(design.chunks(size)) if not done(number))
+    if scheduler is not None:
+        return _on_cluster(job, chunks, scheduler)
+    return ((number, values, job.compute(values)) for number, values in chunks)
+
+
+def with_inputs(job: Job, values: Chunk, results: Results) -> Results:
+    return {**dict(zip(job.names, values, strict=True)), **results}
+
+
+def run_in_memory(job: Job, design: Design, size: int, scheduler: Any, advance: Callable[[float], None]) -> Results:
+    if (needed := 8 * job.width * design.count) > MAX_BYTES_IN_MEMORY:
+        raise InputError(f"the result would take {needed / 2**30:,.0f} GB of memory; give out, to write it to disk")
+    # Members on the last axis in memory, as the kernels give them, so that copies are contiguous.
+    whole = {
+        name: np.moveaxis(np.empty((*job.shape_of(name), design.count), np.int8 if name == "status" else float), -1, 0)
+        for name in job.variables
+    }
+    if design.kind == "table":
+        inputs = dict(design.given)
+    else:
+        inputs = {}
+        whole |= {name: np.empty(design.count) for name in job.names if design.kind != "grid"}
+    for number, values, results in run_chunks(job, design, size, scheduler):
+        found = with_inputs(job, values, results)
+        for name, array in whole.items():
+            array[number * size : (number + 1) * size] = found[name]
+        advance(values.shape[1] / design.count)
+    return inputs | whole
