@@ -47,10 +47,11 @@ def configure() -> None:
     _set_jax_option("jax_enable_x64", True)
     jax = sys.modules.get("jax")
     has_cache = jax and jax.config.jax_compilation_cache_dir
-    if not has_cache and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        if folder := _writable_cache():
-            _set_jax_option("jax_compilation_cache_dir", str(folder))
-            _set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if has_cache or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    if folder := _writable_cache():
+        _set_jax_option("jax_compilation_cache_dir", str(folder))
+        _set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def core_count() -> int:

@@ -50,17 +50,26 @@ class Family:
 
     def point(self, state: np.ndarray, value: float) -> np.ndarray:
         if self.logarithmic:
-            return np.append(state / self.sizes, np.log(value / self.low) / np.log(self.high / self.low))
+            return np.append(
+                state / self.sizes, np.log(value / self.low) / np.log(self.high / self.low)
+            )
         return np.append(state / self.sizes, (value - self.low) / (self.high - self.low))
 
     def _at(self, point: np.ndarray) -> list[np.ndarray]:
         state, value = point[:-1] * self.sizes, np.float64(self.value(point[-1]))
-        return [np.asarray(part) for part in _linearise(self.equations, self.index, self.parameters, state, value)]
+        return [
+            np.asarray(part)
+            for part in _linearise(self.equations, self.index, self.parameters, state, value)
+        ]
 
     def system(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scaled residual, with conserved totals in place of the equations that they repeat."""
         slope, _, by_state, by_value = self._at(point)
-        stretch = self.value(point[-1]) * np.log(self.high / self.low) if self.logarithmic else self.high - self.low
+        stretch = (
+            self.value(point[-1]) * np.log(self.high / self.low)
+            if self.logarithmic
+            else self.high - self.low
+        )
         pull = np.abs(by_state).max() * self.totals
         residual = slope - pull @ (point[:-1] * self.sizes - self.initial)
         matrix = np.column_stack([(by_state - pull) * self.sizes, by_value * stretch])
@@ -68,7 +77,9 @@ class Family:
 
     def is_steady(self, point: np.ndarray) -> bool:
         slope, turnover, by_state, _ = self._at(point)
-        return bool(np.all(np.abs(slope) <= 1e-7 * turnover + 1e-14 * np.abs(by_state) @ self.sizes))
+        return bool(
+            np.all(np.abs(slope) <= 1e-7 * turnover + 1e-14 * np.abs(by_state) @ self.sizes)
+        )
 
     def spectrum(self, point: np.ndarray) -> tuple[np.ndarray, str]:
         return spectrum(self._at(point)[2], free_directions(self.totals))
@@ -109,7 +120,9 @@ class _Walker:
         tangent[self.columns] = np.linalg.svd(matrix)[2][-1]
         return tangent
 
-    def step(self, point: np.ndarray, direction: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray] | None:
+    def step(
+        self, point: np.ndarray, direction: np.ndarray, length: float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """The branch's point and tangent at `length` along `direction`, if Newton's method gets there."""
         moved = point + length * direction
         for _ in range(8):
@@ -128,11 +141,16 @@ class _Walker:
                 return (moved, tangent) if self.family.is_steady(moved) else None
         return None
 
-    def locate(self, point: np.ndarray, direction: np.ndarray, length: float, test: Callable[..., float]) -> np.ndarray:
+    def locate(
+        self, point: np.ndarray, direction: np.ndarray, length: float, test: Callable[..., float]
+    ) -> np.ndarray:
         """The point within one step at which `test(point, tangent)` is zero."""
 
         def reached(distance: float) -> tuple[np.ndarray, np.ndarray]:
-            return self.step(point, direction, distance) or (point + distance * direction, direction)
+            return self.step(point, direction, distance) or (
+                point + distance * direction,
+                direction,
+            )
 
         ends = [test(*reached(distance)) for distance in (0, length)]
         if ends[0] * ends[1] > 0:  # the zero is on an end, to within rounding
@@ -140,7 +158,9 @@ class _Walker:
         return reached(brentq(lambda distance: test(*reached(distance)), 0, length, xtol=1e-14))[0]
 
 
-def follow(family: Family, start: np.ndarray, live: np.ndarray, direction: np.ndarray | int) -> Curve:
+def follow(
+    family: Family, start: np.ndarray, live: np.ndarray, direction: np.ndarray | int
+) -> Curve:
     """Follow a branch until it leaves the range or the non-negative states.
 
     `direction` is a tangent, or +1 or -1 for one of the two ways along the branch.
@@ -162,7 +182,9 @@ def follow(family: Family, start: np.ndarray, live: np.ndarray, direction: np.nd
                 continue
             guessed, length = False, length / 2
             if length < _SHORTEST_STEP:
-                at_edge = point[walker.rows].min(initial=1) < 1e-5 or not 1e-6 < point[-1] < 1 - 1e-6
+                at_edge = (
+                    point[walker.rows].min(initial=1) < 1e-5 or not 1e-6 < point[-1] < 1 - 1e-6
+                )
                 curve.complete = negative or bool(at_edge)
                 return curve
             continue
@@ -179,10 +201,16 @@ def follow(family: Family, start: np.ndarray, live: np.ndarray, direction: np.nd
                 curve.hopfs.append(crossing)
         if not 0 <= moved[-1] <= 1:
             edge = float(moved[-1] > 1)
-            curve.points.append(walker.locate(point, tangent, length, lambda at, _, e=edge: at[-1] - e))
+            curve.points.append(
+                walker.locate(point, tangent, length, lambda at, _, e=edge: at[-1] - e)
+            )
             return curve
         curve.points.append(moved)
-        curve.closed = len(curve.points) > 50 and (start - point) @ (moved - start) >= 0 and np.linalg.norm(moved - start) < 1.1 * length
+        curve.closed = (
+            len(curve.points) > 50
+            and (start - point) @ (moved - start) >= 0
+            and np.linalg.norm(moved - start) < 1.1 * length
+        )
         if curve.closed or moved[:-1].max() > _FAR:
             return curve
         point, tangent, last_test, guessed = moved, turned, test, False

@@ -49,7 +49,9 @@ class Equilibria(list[Equilibrium]):
                 **one.state,
                 "kind": "drug-free" if one.drug_free else "endemic",
                 "stability": one.stability,
-                "leading eigenvalue": np.real_if_close(one.eigenvalues[:1]).item() if len(one.eigenvalues) else 0.0,
+                "leading eigenvalue": np.real_if_close(one.eigenvalues[:1]).item()
+                if len(one.eigenvalues)
+                else 0.0,
             }
             for one in self
         )
@@ -63,16 +65,22 @@ def require_autonomous(equations: Equations) -> None:
         raise InputError("there are no equilibria, because the rates depend on time")
 
 
-def long_run_state(equations: Equations, parameters: Any, initial: Any) -> tuple[Vector, Int[Array, ""]]:
+def long_run_state(
+    equations: Equations, parameters: Any, initial: Any
+) -> tuple[Vector, Int[Array, ""]]:
     start = jnp.stack(initial)
     anchor, status = settle(equations, parameters, start)
     return void_unless(status == Status.OK, refine(equations, parameters, anchor, start)[0]), status
 
 
-def _nearby_state(equations: Equations, parameters: Any, initial: Any, near: Vector) -> tuple[Vector, Any]:
+def _nearby_state(
+    equations: Equations, parameters: Any, initial: Any, near: Vector
+) -> tuple[Vector, Any]:
     start = jnp.stack(initial)
     fixed = jax.lax.stop_gradient((parameters, start))
-    anchor, found = newton(equations, *fixed, conserved(equations, *fixed), jax.lax.stop_gradient(near))
+    anchor, found = newton(
+        equations, *fixed, conserved(equations, *fixed), jax.lax.stop_gradient(near)
+    )
     state = refine(equations, parameters, anchor, start)[0]
     return void_unless(found, state), first_failure((found, Status.NOT_SETTLED))
 
@@ -109,7 +117,9 @@ def _landmarks(equations: Equations, parameters: Any, initial: Any) -> tuple[Arr
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _search(equations: Equations, parameters: Any, initial: Vector, totals: Array, starts: Array) -> Any:
+def _search(
+    equations: Equations, parameters: Any, initial: Vector, totals: Array, starts: Array
+) -> Any:
     return jax.lax.map(functools.partial(newton, equations, parameters, initial, totals), starts)
 
 
@@ -180,15 +190,26 @@ def equilibria(model: Model, *, starts: int = STARTS) -> Equilibria:
     require_count("starts", starts, 8, 1_000_000)
     parameters, initial = fixed = jax.lax.stop_gradient(inputs) if is_traced(inputs) else inputs
     if is_traced(fixed):
-        raise InputError("equilibria cannot run under jit or vmap; use equilibrium(model, near=...)")
+        raise InputError(
+            "equilibria cannot run under jit or vmap; use equilibrium(model, near=...)"
+        )
     parameters, initial = (tuple(map(np.float64, part)) for part in (parameters, initial))
     states, totals, continuum = search_equilibria(equations, parameters, initial, starts)
     users = list(equations.user_positions)
     found = Equilibria()
     for state in sorted(states, key=lambda state: (state[users].sum(), *-state)):
-        values, stability = spectrum(jacobian_at(equations, state, parameters), free_directions(totals))
+        values, stability = spectrum(
+            jacobian_at(equations, state, parameters), free_directions(totals)
+        )
         own = _nearby(equations, *inputs, state)[0] if is_traced(inputs) else state
-        found.append(Equilibrium(Values.of(equations.compartments, own), values, stability, bool(users) and not state[users].any()))
+        found.append(
+            Equilibrium(
+                Values.of(equations.compartments, own),
+                values,
+                stability,
+                bool(users) and not state[users].any(),
+            )
+        )
     found.note = f"Found numerically, from {starts:,} starting states; others may exist."
     if continuum:
         found.note += " There is also a whole line of equilibria; only those that the initial state leads to are listed."

@@ -42,24 +42,38 @@ class GlobalStability:
     def findings(self) -> list[str]:
         found = []
         for name, state, meaning in (
-            ("H1", self.h1_counterexample, "without users the population does not return to the drug-free state from"),
+            (
+                "H1",
+                self.h1_counterexample,
+                "without users the population does not return to the drug-free state from",
+            ),
             ("H2", self.h2_counterexample, "users grow faster than near the drug-free state at"),
         ):
             if state is not None:
-                found.append(f"Condition {name} fails: {meaning} {', '.join(f'{k} = {v:.4g}' for k, v in state.items())}.")
+                found.append(
+                    f"Condition {name} fails: {meaning} {', '.join(f'{k} = {v:.4g}' for k, v in state.items())}."
+                )
         if self.conditions_hold:
-            found.append(f"Both conditions for global stability held at {self.samples:,} sampled states: numerical evidence, not a proof.")
+            found.append(
+                f"Both conditions for global stability held at {self.samples:,} sampled states: numerical evidence, not a proof."
+            )
         else:
-            found.append("The conditions are sufficient, not necessary, so they leave global stability open.")
+            found.append(
+                "The conditions are sufficient, not necessary, so they leave global stability open."
+            )
         if self.r0 >= 1:
-            found.append(f"R0 is {self.r0:.4g}, so at these values the drug-free state is not stable.")
+            found.append(
+                f"R0 is {self.r0:.4g}, so at these values the drug-free state is not stable."
+            )
         return found
 
     def __repr__(self) -> str:
         return "\n".join(self.findings())
 
 
-def _feasible(equations: Equations, state: np.ndarray, totals: np.ndarray, live: np.ndarray, count: int) -> np.ndarray:
+def _feasible(
+    equations: Equations, state: np.ndarray, totals: np.ndarray, live: np.ndarray, count: int
+) -> np.ndarray:
     """States in which each connected population is at most its drug-free size; exactly, if closed."""
     rng, names = np.random.default_rng(0), equations.compartments
     links = np.zeros((len(names), len(names)))
@@ -68,7 +82,9 @@ def _feasible(equations: Equations, state: np.ndarray, totals: np.ndarray, live:
             links[names.index(flow.source), names.index(flow.target)] = 1
     groups = connected_components(links, directed=False)[1]
     # Small shapes favour the edges and corners, where the conditions tend to fail.
-    states = (rng.gamma(rng.choice([0.1, 0.3, 1], (1, count)), size=(len(names), count)) + 1e-9) * live[:, None]
+    states = (
+        rng.gamma(rng.choice([0.1, 0.3, 1], (1, count)), size=(len(names), count)) + 1e-9
+    ) * live[:, None]
     for group in np.unique(groups[live]):
         member = groups == group
         closed = np.allclose(totals @ member, member, atol=1e-6)
@@ -97,7 +113,9 @@ def global_stability(model: Model, *, samples: int = 20_000) -> GlobalStability:
     value, state = float(r0(model)), np.array(list(drug_free(model).values()))
     equations, parameters, initial = unpack(model)
     names, others = equations.compartments, ~np.isin(equations.compartments, equations.users)
-    totals = np.asarray(jax.jit(conserved, static_argnums=0)(equations, parameters, np.array(initial)))
+    totals = np.asarray(
+        jax.jit(conserved, static_argnums=0)(equations, parameters, np.array(initial))
+    )
 
     starts = ends = _feasible(equations, state, totals, others, _ATTRACTION_STARTS)
     if (face := drug_free_face(equations)).declared:
@@ -108,7 +126,9 @@ def global_stability(model: Model, *, samples: int = 20_000) -> GlobalStability:
     strays = np.flatnonzero(~(np.abs(ends - state[:, None]).max(0) <= 1e-6 * state.max()))
 
     points = _feasible(equations, state, totals, np.ones(len(names), bool), samples)
-    shortfall = np.asarray(jax.jit(_shortfall, static_argnums=0)(equations, parameters, state, points))
+    shortfall = np.asarray(
+        jax.jit(_shortfall, static_argnums=0)(equations, parameters, state, points)
+    )
     return GlobalStability(
         value,
         samples,

@@ -41,10 +41,20 @@ def minimise(
         stride = jnp.maximum(1, 2 * jnp.linalg.norm(step) / (jnp.linalg.norm(direction) + 1e-300))
         accepted = (trial, -direction * jnp.where(convex, 1, stride), updated)
         gained = better & (trial.value < best.value - tolerance)
-        best, step, memory = jax.tree.map(lambda a, b: jnp.where(better, a, b), accepted, (best, step / 4, memory))
+        best, step, memory = jax.tree.map(
+            lambda a, b: jnp.where(better, a, b), accepted, (best, step / 4, memory)
+        )
         return best, step, memory, jnp.where(gained, 0, stalled + 1), count + 1
 
     zero = jnp.zeros_like(start)
-    carry = (Minimum(start, jnp.array(jnp.inf), jnp.array(jnp.inf), zero), zero, lbfgs.init(start), 0, 0)
-    best, *_, count = jax.lax.while_loop(lambda c: (c[3] < _PATIENCE) & (c[4] < max_steps), advance, carry)
+    carry = (
+        Minimum(start, jnp.array(jnp.inf), jnp.array(jnp.inf), zero),
+        zero,
+        lbfgs.init(start),
+        0,
+        0,
+    )
+    best, *_, count = jax.lax.while_loop(
+        lambda c: (c[3] < _PATIENCE) & (c[4] < max_steps), advance, carry
+    )
     return best, count

@@ -14,7 +14,7 @@ from drugjax.analysis.steady import Vector
 from drugjax.model import expression as ex
 from drugjax.model.equations import Equations, Flow
 from drugjax.model.expression import COMPARISONS, Expr
-from drugjax.model.model import Model, is_traced, unpack
+from drugjax.model.model import Model, unpack
 from drugjax.model.values import Values
 from drugjax.solve.status import Status, first_failure, raise_for, void_unless
 
@@ -117,5 +117,3 @@ def drug_free(model: Model) -> Values:
     state, status = _drug_free(equations, parameters, initial)
     raise_for(status)
     return Values.of(equations.compartments, void_unless(status == Status.OK, state))
-
-

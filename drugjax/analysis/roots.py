@@ -30,7 +30,11 @@ def conserved(equations: Equations, parameters: Any, initial: Vector) -> Float[A
 
 
 def newton(
-    equations: Equations, parameters: Any, initial: Vector, totals: Float[Array, "n n"], start: Vector
+    equations: Equations,
+    parameters: Any,
+    initial: Vector,
+    totals: Float[Array, "n n"],
+    start: Vector,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """Where Newton's method leads from `start`, and whether that is a steady state."""
 

@@ -28,7 +28,9 @@ def output_expression(equations: Equations, text: str | None) -> Expr:
     if text is None:
         return ex.total(map(ex.symbol, equations.users or equations.compartments))
     output = parse(text)
-    require_known("name", sorted(output.names - {TIME}), [*equations.inputs, *equations.definitions])
+    require_known(
+        "name", sorted(output.names - {TIME}), [*equations.inputs, *equations.definitions]
+    )
     return ex.substitute([output], equations.definitions)[0]
 
 
@@ -45,8 +47,12 @@ def _per_cent(slopes: np.ndarray, inputs: Any, outputs: Any) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _r0_indices(equations: Equations, parameters: Any, initial: Any) -> Any:
-    (value, (_, status)), slopes = jax.value_and_grad(r0_with_state, (1, 2), has_aux=True)(equations, parameters, initial)
-    return jnp.stack([*slopes[0], *slopes[1]]) * jnp.stack([*parameters, *initial]) / value + 0.0, status
+    (value, (_, status)), slopes = jax.value_and_grad(r0_with_state, (1, 2), has_aux=True)(
+        equations, parameters, initial
+    )
+    return jnp.stack([*slopes[0], *slopes[1]]) * jnp.stack(
+        [*parameters, *initial]
+    ) / value + 0.0, status
 
 
 def sensitivity(model: Model, *, initial: bool = False) -> Values:
@@ -100,7 +106,13 @@ def endemic_sensitivity(model: Model, *, normalised: bool = True) -> pd.DataFram
 
 
 def output_through_time(
-    equations: Equations, output: Expr, parameters: Any, initial: Any, start: Any, times: Any, rtol: Any
+    equations: Equations,
+    output: Expr,
+    parameters: Any,
+    initial: Any,
+    start: Any,
+    times: Any,
+    rtol: Any,
 ) -> Any:
     problem = Problem(parameters, initial, start, times)
     states, status = integrate(equations, "auto", problem, rtol, MAX_STEPS)
@@ -108,7 +120,9 @@ def output_through_time(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _trajectory_slopes(equations: Equations, output: Expr, inputs: Any, start: Any, times: Any) -> Any:
+def _trajectory_slopes(
+    equations: Equations, output: Expr, inputs: Any, start: Any, times: Any
+) -> Any:
     def series(inputs: Any) -> Any:
         found = output_through_time(equations, output, *equations.split(inputs), start, times, 1e-8)
         return found[0], found
@@ -117,13 +131,20 @@ def _trajectory_slopes(equations: Equations, output: Expr, inputs: Any, start: A
 
 
 def trajectory_sensitivity(
-    model: Model, times: Any, output: str | None = None, *, start: float = 0.0, normalised: bool = True
+    model: Model,
+    times: Any,
+    output: str | None = None,
+    *,
+    start: float = 0.0,
+    normalised: bool = True,
 ) -> pd.DataFrame:
     """How an output such as "A + H" depends, at each time (rows), on each input (columns)."""
     equations, parameters, initial = unpack(model)
     times, inputs = checked_times(times, start), np.array([*parameters, *initial])
     expression = output_expression(equations, output)
-    slopes, (values, status) = jax.device_get(_trajectory_slopes(equations, expression, inputs, np.float64(start), times))
+    slopes, (values, status) = jax.device_get(
+        _trajectory_slopes(equations, expression, inputs, np.float64(start), times)
+    )
     raise_for(status)
     table = _per_cent(slopes, inputs, values) if normalised else slopes
     return pd.DataFrame(table, pd.Index(times, name="time"), list(equations.inputs))

@@ -29,7 +29,9 @@ class Threshold:
 
 def r0_along(batch: Batch, values: Any) -> np.ndarray:
     """R0 at other values of a batch's one varied parameter."""
-    return batch_r0(Batch(batch.equations, batch.base, batch.varied, np.reshape(values, (1, -1))))[0]
+    return batch_r0(Batch(batch.equations, batch.base, batch.varied, np.reshape(values, (1, -1))))[
+        0
+    ]
 
 
 def crossings(batch: Batch) -> list[float]:
@@ -39,7 +41,13 @@ def crossings(batch: Batch) -> list[float]:
         return []
     roots = list(values[excess == 0])
     for i in np.flatnonzero(excess[:-1] * excess[1:] < 0):
-        root = brentq(lambda v: np.nan_to_num(r0_along(batch, v)[0]) - 1, values[i], values[i + 1], xtol=1e-300, disp=False)
+        root = brentq(
+            lambda v: np.nan_to_num(r0_along(batch, v)[0]) - 1,
+            values[i],
+            values[i + 1],
+            xtol=1e-300,
+            disp=False,
+        )
         if abs(r0_along(batch, root)[0] - 1) < 1e-8:  # not a jump across 1
             roots.append(root)
     return sorted(map(float, roots))
@@ -69,7 +77,9 @@ def _null_vector(matrix: np.ndarray) -> np.ndarray:
     return np.where(np.abs(vector) < 1e-13, 0.0, vector / vector.sum())
 
 
-def classify(equations: Equations, index: int, parameters: np.ndarray, initial: Any, totals: np.ndarray) -> Threshold:
+def classify(
+    equations: Equations, index: int, parameters: np.ndarray, initial: Any, totals: np.ndarray
+) -> Threshold:
     state, jacobian, drift = jax.device_get(_expansion(equations, index, parameters, initial))
     users = np.isin(equations.compartments, equations.users)
     among = jacobian[np.ix_(users, users)]
@@ -82,4 +92,6 @@ def classify(equations: Equations, index: int, parameters: np.ndarray, initial: 
     # With a singular rest, as in a closed model without renewal, there is no endemic branch.
     clear = rank == (~users).sum() and abs(a) * state.sum() > 1e-10 * np.abs(among).max()
     direction = ("backward" if a > 0 else "forward") if clear else None
-    return Threshold(float(parameters[index]), direction, a, float(left @ drift @ right), state, right)
+    return Threshold(
+        float(parameters[index]), direction, a, float(left @ drift @ right), state, right
+    )

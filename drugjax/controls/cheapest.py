@@ -55,9 +55,15 @@ class Intervention:
     use_persists: bool
 
     def findings(self) -> list[str]:
-        moves = [f"{n} from {self.current[n]:.4g} to {v:.4g}" for n, v in self.values.items() if not math.isclose(v, self.current[n], rel_tol=1e-9)]
+        moves = [
+            f"{n} from {self.current[n]:.4g} to {v:.4g}"
+            for n, v in self.values.items()
+            if not math.isclose(v, self.current[n], rel_tol=1e-9)
+        ]
         change = ", ".join(moves) or "no change"
-        goal = f"R0 below {self.target:g}" + (f" with probability {self.wanted_probability:g}" if self.wanted_probability else "")
+        goal = f"R0 below {self.target:g}" + (
+            f" with probability {self.wanted_probability:g}" if self.wanted_probability else ""
+        )
         if self.feasible:
             found = [f"The cheapest way to have {goal} is {change}, at a cost of {self.cost:.4g}."]
         else:
@@ -65,7 +71,9 @@ class Intervention:
         if self.probability is None:
             found.append(f"R0 is then {self.r0:.4g}.")
         else:
-            found.append(f"On draws not used in the search, R0 then has median {self.r0:.3g}, and is below {self.target:g} with probability {self.probability:.3f}.")
+            found.append(
+                f"On draws not used in the search, R0 then has median {self.r0:.3g}, and is below {self.target:g} with probability {self.probability:.3f}."
+            )
         if self.use_persists:
             found.append(
                 "Warning: a stable endemic state remains although R0 < 1 (a backward bifurcation), so this "
@@ -83,7 +91,9 @@ class _Moves:
     def __init__(self, model: Model, draws: Batch, levers: Mapping[str, Lever]) -> None:
         self.rows = [draws.equations.parameters.index(name) for name in levers]
         self.current = np.median(draws.values[self.rows], axis=1)
-        self.low, self.high, self.weight, self.power = np.array([dataclasses.astuple(v) for v in levers.values()], float).T
+        self.low, self.high, self.weight, self.power = np.array(
+            [dataclasses.astuple(v) for v in levers.values()], float
+        ).T
         self.limits = np.array([limits_of(model)[name] for name in levers]).T[:, :, None]
         self.span = self.high - self.low
         self.origin = (self.current - self.low) / self.span
@@ -118,9 +128,17 @@ class _Moves:
 
 def _lowest(moves: _Moves, r0: Any) -> np.ndarray:
     size = len(moves.rows)
-    corners = itertools.product((0.0, 1.0), repeat=size) if size <= 6 else [(0.0,) * size, (1.0,) * size]
-    starts = [np.clip(moves.origin, 0, 1), min(map(np.array, corners), key=lambda corner: r0(corner)[0])]
-    return min((minimize(r0, start, jac=True, bounds=[(0, 1)] * size).x for start in starts), key=lambda x: r0(x)[0])
+    corners = (
+        itertools.product((0.0, 1.0), repeat=size) if size <= 6 else [(0.0,) * size, (1.0,) * size]
+    )
+    starts = [
+        np.clip(moves.origin, 0, 1),
+        min(map(np.array, corners), key=lambda corner: r0(corner)[0]),
+    ]
+    return min(
+        (minimize(r0, start, jac=True, bounds=[(0, 1)] * size).x for start in starts),
+        key=lambda x: r0(x)[0],
+    )
 
 
 def _cheapest(moves: _Moves, r0: Any, limit: float, safe: np.ndarray) -> np.ndarray:
@@ -164,13 +182,18 @@ def _use_persists(draws: Batch, member: int) -> bool:
     states, totals, _ = search_equilibria(equations, parameters, initial)
     return any(
         state[list(equations.user_positions)].any()
-        and spectrum(jacobian_at(equations, state, parameters), free_directions(totals))[1] == "stable"
+        and spectrum(jacobian_at(equations, state, parameters), free_directions(totals))[1]
+        == "stable"
         for state in states
     )
 
 
 def find_cheapest(
-    model: Model, draws: Batch, levers: Mapping[str, Lever], target: float, probability: float | None
+    model: Model,
+    draws: Batch,
+    levers: Mapping[str, Lever],
+    target: float,
+    probability: float | None,
 ) -> Intervention:
     """`draws` varies every input. With a `probability`, half of them are kept back as a test."""
     require_known("parameter", levers, draws.equations.parameters)
@@ -181,9 +204,13 @@ def find_cheapest(
         checked("probability", probability, (0.01, 0.999))
         half = len(draws) // 2
         tuning, testing = draws.take(slice(half)), draws.take(slice(half, None))
-        rank = math.ceil(half * (probability + _MARGIN * math.sqrt(2 * probability * (1 - probability) / half)))
+        rank = math.ceil(
+            half * (probability + _MARGIN * math.sqrt(2 * probability * (1 - probability) / half))
+        )
         if rank >= half:
-            raise InputError(f"{len(draws):,} draws are too few to reach a probability of {probability:g}; fit with more")
+            raise InputError(
+                f"{len(draws):,} draws are too few to reach a probability of {probability:g}; fit with more"
+            )
     moves = _Moves(model, draws, levers)
 
     def r0(place: np.ndarray) -> tuple[float, np.ndarray]:
@@ -208,5 +235,6 @@ def find_cheapest(
         target=target,
         probability=None if probability is None else share,
         wanted_probability=probability,
-        use_persists=below.max() >= 0 and _use_persists(moves.apply(testing, place)[0], int(below.argmax())),
+        use_persists=below.max() >= 0
+        and _use_persists(moves.apply(testing, place)[0], int(below.argmax())),
     )

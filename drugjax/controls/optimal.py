@@ -93,18 +93,24 @@ def _controlled(equations: Equations, cost: str, names: tuple[str, ...]) -> Equa
     return equations.rewritten(levels, [f"{name} slope" for name in names]).with_counters(counters)
 
 
-def _run(equations: Equations, method: Method, inputs: Array, times: Array, nodes: Nodes, rtol: Any) -> tuple[Array, Array]:
+def _run(
+    equations: Equations, method: Method, inputs: Array, times: Array, nodes: Nodes, rtol: Any
+) -> tuple[Array, Array]:
     """The cost and the states for one parameter set. Each interval is one error-controlled solve."""
     count = len(equations.parameters) - nodes.shape[1]
 
     def interval(state: Array, part: Any) -> Any:
         begin, end, first, last = part
         parameters = (*inputs[:count], *((last - first) / (end - begin)))
-        problem = Problem(parameters, (*state, *first, jnp.zeros(())), begin, end[None], times[-1] - times[0])
+        problem = Problem(
+            parameters, (*state, *first, jnp.zeros(())), begin, end[None], times[-1] - times[0]
+        )
         reached = integrate(equations, method, problem, rtol, _MAX_STEPS[method])[0][0]
         return reached[: len(state)], reached
 
-    reached = jax.lax.scan(interval, inputs[count:], (times[:-1], times[1:], nodes[:-1], nodes[1:]))[1]
+    reached = jax.lax.scan(
+        interval, inputs[count:], (times[:-1], times[1:], nodes[:-1], nodes[1:])
+    )[1]
     return reached[:, -1].sum(), jnp.vstack([inputs[count:], reached[:, : len(inputs) - count]])
 
 
@@ -117,12 +123,22 @@ def _nodes(bounds: Any, angles: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _search(equations: Equations, method: Method, sets: Array, times: Array, bounds: Array, angles: Nodes, unit: Any) -> Any:
+def _search(
+    equations: Equations,
+    method: Method,
+    sets: Array,
+    times: Array,
+    bounds: Array,
+    angles: Nodes,
+    unit: Any,
+) -> Any:
     """The best nodes, the evaluations used, and what a first-order move could still gain."""
 
     def objective(angles: Nodes) -> Any:
         nodes, pull_back = jax.vjp(functools.partial(_nodes, bounds), angles)
-        cost_of = jax.value_and_grad(lambda nodes, one: _run(equations, method, one, times, nodes, _SEARCH_RTOL)[0])
+        cost_of = jax.value_and_grad(
+            lambda nodes, one: _run(equations, method, one, times, nodes, _SEARCH_RTOL)[0]
+        )
         costs, slopes = jax.lax.map(functools.partial(cost_of, nodes), sets)
         slope = slopes.mean(0)
         gain = jnp.sum(slope * (nodes - jnp.where(slope > 0, bounds[:1], bounds[1:])))
@@ -132,7 +148,9 @@ def _search(equations: Equations, method: Method, sets: Array, times: Array, bou
     return jnp.clip(_nodes(bounds, best.point), bounds[:1], bounds[1:]), steps, best.extra
 
 
-def optimal_control(problem: ControlProblem, sets: Float[np.ndarray, "set input"], start: float) -> Control:
+def optimal_control(
+    problem: ControlProblem, sets: Float[np.ndarray, "set input"], start: float
+) -> Control:
     """One schedule that minimises the mean cost over the parameter `sets`."""
     model, names = equations_of(problem.model), tuple(problem.controls)
     equations = _controlled(model, problem.cost, names)
@@ -141,24 +159,36 @@ def optimal_control(problem: ControlProblem, sets: Float[np.ndarray, "set input"
     shape = (len(times), len(names))
 
     def outcome(levels: Any, method: Method) -> tuple[float, np.ndarray]:
-        runs = [_outcome(equations, method, one, times, np.broadcast_to(levels(one), shape), _FINAL_RTOL) for one in sets]
+        runs = [
+            _outcome(
+                equations, method, one, times, np.broadcast_to(levels(one), shape), _FINAL_RTOL
+            )
+            for one in sets
+        ]
         costs, states = zip(*jax.device_get(runs), strict=True)
         return float(np.mean(costs)), np.mean(states, 0)
 
     def fixed_costs(method: Method) -> dict[float, float]:
-        return {share: outcome(lambda _, s=share: bounds[0] + s * (bounds[1] - bounds[0]), method)[0] for share in (0.5, 0, 1)}
+        return {
+            share: outcome(lambda _, s=share: bounds[0] + s * (bounds[1] - bounds[0]), method)[0]
+            for share in (0.5, 0, 1)
+        }
 
     # The stiff solver takes long to compile, so it comes in only where it is needed.
     method: Method = "explicit"
     if not np.isfinite(list((fixed := fixed_costs(method)).values())).all():
         fixed = fixed_costs(method := "auto")
     if not np.isfinite(fixed[0.5]):
-        raise NumericalError("with the controls halfway between their bounds, the solve fails or the cost is not finite")
+        raise NumericalError(
+            "with the controls halfway between their bounds, the solve fails or the cost is not finite"
+        )
     unit = abs(fixed[0.5]) or 1.0
     best: Any = None
     # The cost need not be convex, so the search starts from weak, middling and strong controls.
     for angle in (0.0, -1.2, 1.2):
-        nodes, steps, gain = jax.device_get(_search(equations, method, sets, times, bounds, np.full(shape, angle), unit))
+        nodes, steps, gain = jax.device_get(
+            _search(equations, method, sets, times, bounds, np.full(shape, angle), unit)
+        )
         cost, states = outcome(lambda _, found=nodes: found, method)
         if best is None or cost < best[0] - 1e-7 * unit:
             best = (cost, states, nodes, int(steps), float(gain) / max(abs(cost), 1e-3 * unit))

@@ -62,7 +62,7 @@ class _Sampler(Section):
     chains: int = Sampler.chains
     draws: int = Sampler.draws
     warmup: int = Sampler.warmup
-    target_accept: float | None = None
+    target_accept: float = Sampler.target_accept
 
 
 class _FitFile(ModelReference):

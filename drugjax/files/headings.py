@@ -25,6 +25,10 @@ class TableOptions:
     encoding: str | None = None
     sheet: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f'decimal must be "." or ",", not {self.decimal!r}')
+
 
 def folded(text: str) -> str:
     letters = unicodedata.normalize("NFKD", text.casefold())

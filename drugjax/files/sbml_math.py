@@ -20,9 +20,17 @@ NAMESPACE = "urn:drugjax:model:1"
 _TYPES = {
     op: getattr(libsbml, f"AST_{name}")
     for op, name in {
-        "+": "PLUS", "-": "MINUS", "*": "TIMES", "/": "DIVIDE", "^": "FUNCTION_POWER",
-        "<": "RELATIONAL_LT", "<=": "RELATIONAL_LEQ", ">": "RELATIONAL_GT",
-        ">=": "RELATIONAL_GEQ", "==": "RELATIONAL_EQ", "!=": "RELATIONAL_NEQ",
+        "+": "PLUS",
+        "-": "MINUS",
+        "*": "TIMES",
+        "/": "DIVIDE",
+        "^": "FUNCTION_POWER",
+        "<": "RELATIONAL_LT",
+        "<=": "RELATIONAL_LEQ",
+        ">": "RELATIONAL_GT",
+        ">=": "RELATIONAL_GEQ",
+        "==": "RELATIONAL_EQ",
+        "!=": "RELATIONAL_NEQ",
         **{
             op: f"FUNCTION_{op.upper()}"
             for op in ("exp", "abs", "sin", "cos", "tanh", "min", "max")

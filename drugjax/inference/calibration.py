@@ -142,19 +142,18 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Sampler:
-    """NUTS settings. With no `target_accept`, it is raised from 0.8 until nothing diverges."""
+    """NUTS settings. If a transition diverges, sampling is redone with `target_accept` 0.95, then 0.99."""
 
     chains: int = 4
     draws: int = 1000
     warmup: int = 1000
-    target_accept: float | None = None
+    target_accept: float = 0.8
 
     def __post_init__(self) -> None:
         require_count("chains", self.chains, 1, 64)
         require_count("draws", self.draws, 10, 1_000_000)
         require_count("warmup", self.warmup, 10, 1_000_000)
-        if self.target_accept is not None:
-            checked("target_accept", self.target_accept, (0.5, 0.9999))
+        checked("target_accept", self.target_accept, (0.5, 0.9999))
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,6 +200,8 @@ class Calibration:
         return list(filter(None, fitted)), list(filter(None, held_out))
 
     def replace(self, **changes: Any) -> "Calibration":
+        """A copy with some fields changed."""
+        require_known("keyword", changes, [field.name for field in dataclasses.fields(self)])
         return dataclasses.replace(self, **changes)
 
 

@@ -78,7 +78,7 @@ def check_data(program: Program, names: list[str], point: Any) -> None:
 def _named_rows(program: Program, values: dict[str, Any], time: Any) -> Any:
     model = program.layout.model
     frozen = values | program.varying_at(values, time)
-    inputs = jnp.stack([frozen[name] for name in (*model.parameters, *model.compartments)])
+    inputs = jnp.stack([frozen[name] for name in model.inputs])
     return (
         jnp.stack([values[n] for n in program.layout.uncertain]),
         inputs,
@@ -132,10 +132,6 @@ def stored_name(name: str) -> str:
     return f"{name} (given)" if name in ("R0", "chain", "draw") else name
 
 
-def full_batch(equations: Equations, inputs: np.ndarray) -> Batch:
-    return Batch(equations, inputs[:, 0], tuple(range(len(inputs))), inputs)
-
-
 def named_draws(
     program: Program, calibration: Calibration, points: Points
 ) -> dict[str, np.ndarray]:
@@ -149,7 +145,7 @@ def named_draws(
     else:
         draws["R0"] = np.full(len(points), np.nan)
         if valid.any():
-            draws["R0"][valid] = batch_r0(full_batch(equations, inputs[:, valid]))[0]
+            draws["R0"][valid] = batch_r0(Batch.whole(equations, inputs[:, valid]))[0]
     for name, row in zip(program.layout.uncertain, named, strict=True):
         draws[stored_name(name)] = np.where(valid, row, np.nan)
     return draws

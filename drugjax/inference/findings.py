@@ -3,7 +3,6 @@
 import numpy as np
 
 from drugjax.inference.calibration import Calibration
-from drugjax.inference.draws import stored_name
 from drugjax.inference.nuts import MAX_TREE_STEPS
 from drugjax.inference.posterior import Posterior
 
@@ -56,9 +55,8 @@ def r0_sentences(posterior: Posterior) -> list[str]:
 
 def cautions(posterior: Posterior) -> list[str]:
     record, found = posterior.record, []
-    first = stored_name(posterior._program.layout.unknowns[0])
     for group in ("prior", "posterior"):
-        invalid = np.isnan(posterior.draws(first, group))
+        invalid = ~posterior._valid(group)
         if invalid.any():
             found.append(
                 f"{invalid.mean():.1%} of the {group} draws put a value outside its range, and are left out."

@@ -24,7 +24,15 @@ from drugjax.solve.status import Status
 
 _BLOCK = 125  # most iterations between two updates of the progress bar
 _STAGES = 4
-_STATISTICS = {"lp": float, "energy": float, "diverging": bool, "n_steps": int, "acceptance_rate": float, "step_size": float, "failed_solves": int}
+_STATISTICS = {
+    "lp": float,
+    "energy": float,
+    "diverging": bool,
+    "n_steps": int,
+    "acceptance_rate": float,
+    "step_size": float,
+    "failed_solves": int,
+}
 MAX_TREE_STEPS = 2**10 - 1
 
 
@@ -47,11 +55,15 @@ def first_state(stage: int, potential: Any, gradient: Any, key: Any) -> Any:
     start = (jnp.zeros_like(gradient), potential, gradient)
     state = _kernel(jnp.sum, start, stage, 0.8, jax.random.wrap_key_data(key))[0]
     # Strong types, or the second block would compile again.
-    return jax.tree.map(lambda x: jax.lax.convert_element_type(x, x.dtype) if x.weak_type else x, state)
+    return jax.tree.map(
+        lambda x: jax.lax.convert_element_type(x, x.dtype) if x.weak_type else x, state
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def run_block(stage: int, program: Program, centre: Any, axes: Any, state: Any, target_accept: Any, count: Any) -> Any:
+def run_block(
+    stage: int, program: Program, centre: Any, axes: Any, state: Any, target_accept: Any, count: Any
+) -> Any:
     failures = jax.new_ref(jnp.zeros((), jnp.int32))
 
     def note(status: Any) -> None:
@@ -66,11 +78,21 @@ def run_block(stage: int, program: Program, centre: Any, axes: Any, state: Any, 
     def iterate(index: Any, carry: Any) -> Any:
         failures[...] = jnp.int32(0)
         state = step(carry[0])
-        statistics = (-state.potential_energy, state.energy, state.diverging, state.num_steps, state.accept_prob, state.adapt_state.step_size, failures[...])
+        statistics = (
+            -state.potential_energy,
+            state.energy,
+            state.diverging,
+            state.num_steps,
+            state.accept_prob,
+            state.adapt_state.step_size,
+            failures[...],
+        )
         row = jnp.concatenate([jnp.array(statistics, float), state.z])
         return state, jax.lax.dynamic_update_index_in_dim(carry[1], row, index, 0)
 
-    return jax.lax.fori_loop(0, count, iterate, (state, jnp.zeros((_BLOCK, len(_STATISTICS) + len(centre)))))
+    return jax.lax.fori_loop(
+        0, count, iterate, (state, jnp.zeros((_BLOCK, len(_STATISTICS) + len(centre))))
+    )
 
 
 def _renewed_axes(axes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -97,7 +119,9 @@ def sample(
     work = sampler.chains * (_STAGES * stage + sampler.draws)
     stop, starts, failed = threading.Event(), list(starts), 0
 
-    def run_chain(number: int, length: int, axes: np.ndarray, chain: int, device: Any) -> np.ndarray:
+    def run_chain(
+        number: int, length: int, axes: np.ndarray, chain: int, device: Any
+    ) -> np.ndarray:
         centre, potential, gradient, _ = starts[chain]
         key = np.random.SeedSequence([seed, number, chain]).generate_state(2)
         fixed = jax.device_put((program, centre, axes), device)
@@ -110,8 +134,12 @@ def sample(
             advance(count / work)
             if stop.is_set():
                 break
-        offset, potential, gradient = jax.device_get((state.z, state.potential_energy, state.z_grad))
-        starts[chain] = Found(centre + axes @ offset, potential, np.linalg.solve(axes.T, gradient), Status.OK)
+        offset, potential, gradient = jax.device_get(
+            (state.z, state.potential_energy, state.z_grad)
+        )
+        starts[chain] = Found(
+            centre + axes @ offset, potential, np.linalg.solve(axes.T, gradient), Status.OK
+        )
         return np.concatenate(parts)
 
     for number in range(_STAGES):
@@ -119,7 +147,9 @@ def sample(
         centres = np.array([start.point for start in starts])
         task = functools.partial(run_chain, number, stage + last * sampler.draws, axes)
         rows = np.array(on_all_devices(task, range(sampler.chains), interrupted=stop.set))
-        statistics = {name: rows[..., i].astype(kind) for i, (name, kind) in enumerate(_STATISTICS.items())}
+        statistics = {
+            name: rows[..., i].astype(kind) for i, (name, kind) in enumerate(_STATISTICS.items())
+        }
         offsets = rows[..., len(_STATISTICS) :]
         failed += int(statistics["failed_solves"].sum())
         if not last:

@@ -48,7 +48,9 @@ def climb(program: Program, starts: np.ndarray, scales: np.ndarray, steps: int) 
     return on_all_devices(one, list(starts))
 
 
-def curvature(program: Program, point: np.ndarray, scales: np.ndarray, least: float) -> tuple[np.ndarray, bool]:
+def curvature(
+    program: Program, point: np.ndarray, scales: np.ndarray, least: float
+) -> tuple[np.ndarray, bool]:
     """Axes of one standard deviation for the normal curve that fits at `point`; and is it a summit?
 
     Curvatures, in units of `scales`, are raised to `least`. Differences of the exact gradient

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from drugjax.errors import InputError, require_known
+from drugjax.errors import InputError, require_count, require_known
 from drugjax.inference.calibration import Calibration
 from drugjax.inference.diagnostics import mixing
-from drugjax.inference.draws import frozen_equations, full_batch, quantities, stored_name
+from drugjax.inference.draws import frozen_equations, quantities, stored_name
 from drugjax.inference.program import SNAPSHOT, Program, compile_program
 from drugjax.model.model import Model
 from drugjax.solve.batch import Batch
@@ -106,11 +106,14 @@ class Posterior:
         require_known("quantity", [name], list(map(str, self.data[group].data_vars)))
         return np.asarray(self.data[group][name]).ravel()
 
+    def _valid(self, group: str = "posterior") -> np.ndarray:
+        return np.isfinite(self.draws(stored_name(self._program.layout.unknowns[0]), group))
+
     def _unknowns(self, count: int | None = None, group: str = "posterior") -> np.ndarray:
         """(draw, unknown) for the draws that are within range, evenly thinned to `count`."""
         names = self._program.layout.unknowns
         rows = np.stack([self.draws(stored_name(name), group) for name in names], 1)
-        rows = rows[np.isfinite(rows).all(1)]
+        rows = rows[self._valid(group)]
         return rows[np.linspace(0, len(rows) - 1, min(count or len(rows), len(rows))).astype(int)]
 
     def _inputs(self, count: int | None = None) -> np.ndarray:
@@ -119,9 +122,24 @@ class Posterior:
 
     def _batch(self, count: int | None = None) -> Batch:
         """The model at each draw, with its rates held at `r0_at`."""
-        return full_batch(
+        return Batch.whole(
             frozen_equations(self._program.layout, self.calibration), self._inputs(count)
         )
+
+    def _as_sets(
+        self, count: int | None, through_time: bool
+    ) -> tuple[Model, dict[str, np.ndarray]]:
+        """The model with what all draws share, and a column for each input that differs."""
+        if count is not None:
+            require_count("the number of draws", count, 1, 10**9)
+        if self._program.layout.varying and (through_time or self.calibration.r0_at is None):
+            raise InputError(
+                "this fit's parameters change in time, so its draws are not fixed sets; use its forecast"
+            )
+        rows = dict(zip(self._program.layout.model.inputs, self._inputs(count), strict=True))
+        uncertain = {*self._program.layout.uncertain, *dict(self._program.layout.varying)}
+        model = self.calibration.model.set(**{name: row[0] for name, row in rows.items()})
+        return model, {name: row for name, row in rows.items() if name in uncertain} or rows
 
     def model(self) -> Model:
         """The model at the most central draw, with rates that vary in time held at `r0_at`."""
@@ -129,8 +147,7 @@ class Posterior:
         distance = (ranks**2).mean(1)
         if not self.record.no_r0 and np.isfinite(r0 := self.draws("R0")).sum() == len(ranks):
             distance += 25 * (pd.Series(r0[np.isfinite(r0)]).rank(pct=True).to_numpy() - 0.5) ** 2
-        equations = self._program.layout.model
-        names = (*equations.parameters, *equations.compartments)
+        names = self._program.layout.model.inputs
         return self.calibration.model.set(
             **dict(zip(names, self._inputs()[:, distance.argmin()], strict=True))
         )

@@ -63,9 +63,7 @@ class Program(eqx.Module):
     def resolve(self, choose: Callable[[int, str, Callable[[], dist.Distribution]], Any]) -> Named:
         """Every fixed quantity by name; `choose(position, name, prior)` gives each unknown."""
         model = self.layout.model
-        values: Named = dict(
-            zip((*model.parameters, *model.compartments), self.defaults, strict=True)
-        )
+        values: Named = dict(zip(model.inputs, self.defaults, strict=True))
         for name, step in self.layout.steps:
             if isinstance(step, Expr):
                 values[name] = jnp.asarray(ex.evaluate([step], values)[0], float)

@@ -12,7 +12,7 @@ import numpy as np
 from drugjax.errors import InputError, NumericalError, require_count, require_known
 from drugjax.inference import nuts
 from drugjax.inference.calibration import Calibration, Sampler
-from drugjax.inference.diagnostics import separate_modes
+from drugjax.inference.diagnostics import load_arviz, separate_modes
 from drugjax.inference.draws import check_data, frozen_equations, named_draws, prior_points
 from drugjax.inference.optimise import Found, climb, curvature
 from drugjax.inference.posterior import Posterior, Record
@@ -21,7 +21,7 @@ from drugjax.solve.status import Status
 
 METHODS = ("nuts", "map", "svi")
 _STARTS_PER_CHAIN, _CLIMBING_STEPS = 4, 120
-_TARGETS = (0.8, 0.95, 0.99)
+_TARGETS = (0.95, 0.99)
 _LIBRARIES = ("drugjax", "jax", "equinox", "diffrax", "numpyro", "optax", "arviz")
 
 # Called with the name of a stage and the share of it that has just been done.
@@ -89,12 +89,14 @@ def run_nuts(
 ) -> Drawn:
     program, found = find_starts(program, prior, _STARTS_PER_CHAIN * max(sampler.chains, 4))
     starts = _chain_starts(found, sampler.chains)
-    targets = [sampler.target_accept] if sampler.target_accept else list(_TARGETS)
+    targets = [sampler.target_accept, *(t for t in _TARGETS if t > sampler.target_accept)]
     axes = curvature(program, starts[0].point, prior_scales(prior), least=0.5)[0]
     stage = "Sampling"
     while True:
         advance = functools.partial(progress, stage)
-        points, kept, failed = nuts.sample(program, starts, axes, sampler, targets[0], seed, advance)
+        points, kept, failed = nuts.sample(
+            program, starts, axes, sampler, targets[0], seed, advance
+        )
         if kept["failed_solves"].any() and program.method == "explicit":
             program, stage = program.replace(method="auto"), "Again, with the stiff solver"
         elif kept["diverging"].any() and len(targets) > 1:
@@ -144,6 +146,7 @@ def run(calibration: Calibration, method: str, seed: int, progress: Progress = s
         # This compiles on the core that would otherwise wait for the sampler's compilation.
         prior_draws = background.submit(named_draws, program, calibration, prior)
         if method == "nuts":
+            background.submit(load_arviz)
             drawn = run_nuts(program, prior, calibration.sampler, seed, progress)
         else:
             drawn = _run_approximate(program, prior, calibration, method, seed)

@@ -22,7 +22,9 @@ def _visit(node: Expr, args: list[Terms], varying: Collection[str]) -> Terms:
     if node.op in ("+", "-", "neg"):
         terms = dict(args[0]) if len(args) == 2 else {}
         for factor, coefficient in args[-1].items():
-            terms[factor] = ex.build("+" if node.op == "+" else "-", terms.get(factor, ex.ZERO), coefficient)
+            terms[factor] = ex.build(
+                "+" if node.op == "+" else "-", terms.get(factor, ex.ZERO), coefficient
+            )
         return terms
     if node.op in ("*", "/"):
         if list(args[1]) == [ONE]:
@@ -36,9 +38,15 @@ def _visit(node: Expr, args: list[Terms], varying: Collection[str]) -> Terms:
 
 def collect(roots: Sequence[Expr], varying: Collection[str]) -> tuple[list[Expr], dict[str, Expr]]:
     """Equal expressions in terms of `varying` and of named constants, and those constants."""
-    gathered = [_summed(terms) for terms in ex.fold(roots, lambda node, args: _visit(node, args, varying))]
-    used = [arg for node in ex.walk(gathered) if not node.names.isdisjoint(varying) for arg in node.args]
-    constants = dict.fromkeys(node for node in (*used, *gathered) if node.names and node.names.isdisjoint(varying))
+    gathered = [
+        _summed(terms) for terms in ex.fold(roots, lambda node, args: _visit(node, args, varying))
+    ]
+    used = [
+        arg for node in ex.walk(gathered) if not node.names.isdisjoint(varying) for arg in node.args
+    ]
+    constants = dict.fromkeys(
+        node for node in (*used, *gathered) if node.names and node.names.isdisjoint(varying)
+    )
     names = {node: f"constant {i}" for i, node in enumerate(constants)}
     rewritten = ex.replace(gathered, {node: ex.symbol(name) for node, name in names.items()})
     return rewritten, {name: node for node, name in names.items()}

@@ -48,9 +48,9 @@ def _equations(description: Mapping[str, Any]) -> Equations:
     compartments, parameters = description["compartments"], description.get("parameters", {})
     nodes = ex.walk([*lets.values(), *(flow.amount for flow in declared.values())])
     # Only a periodic model gets the constant: elsewhere an undefined pi is a forgotten rate.
-    if any(node.op in ("sin", "cos") for node in nodes) and ex.symbol("pi") in nodes:
-        if "pi" not in {*compartments, *parameters}:
-            lets.setdefault("pi", ex.number(math.pi))
+    periodic = any(node.op in ("sin", "cos") for node in nodes)
+    if periodic and ex.symbol("pi") in nodes and "pi" not in {*compartments, *parameters}:
+        lets.setdefault("pi", ex.number(math.pi))
     for name, value in lets.items():
         with located(f"let.{name}"):
             require_known("name", sorted(value.names - {TIME}), [*compartments, *parameters, *lets])

@@ -210,7 +210,9 @@ class Equations:
         inflows = tuple((name, Flow(None, name, rate)) for name, rate in counters.items())
         # Written out first, or a flow from "*" would drain the counters too.
         declared = self.written_flows + inflows
-        return dataclasses.replace(self, compartments=(*self.compartments, *counters), declared=declared)
+        return dataclasses.replace(
+            self, compartments=(*self.compartments, *counters), declared=declared
+        )
 
     def flow_rate(self, name: str) -> Expr:
         require_known("flow", [name], dict(self.declared))

@@ -15,7 +15,9 @@ TIME = "t"
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 FUNCTION_ARITY = {
     **dict.fromkeys(("exp", "log", "sqrt", "abs", "sin", "cos", "tanh"), 1),
-    "min": 2, "max": 2, "where": 3,
+    "min": 2,
+    "max": 2,
+    "where": 3,
 }
 
 
@@ -45,8 +47,15 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{symbol: _indicator(test) for symbol, test in zip(COMPARISONS, _TESTS, strict=True)},
 }
 _ON_NUMBERS: dict[str, Callable[..., Any]] = {
-    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power,
-    "neg": np.negative, "min": np.minimum, "max": np.maximum, "where": np.where,
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "neg": np.negative,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": np.where,
     **{name: getattr(np, name) for name, arity in FUNCTION_ARITY.items() if arity == 1},
     **dict(zip(COMPARISONS, _TESTS, strict=True)),
 }

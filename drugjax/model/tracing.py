@@ -11,8 +11,19 @@ from jax.extend.core import Literal
 from drugjax.model.expression import ONE, Expr, build, number, symbol
 
 _SAME = {
-    "add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "^", "and": "*", "or": "max",
-    "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!=",
+    "add": "+",
+    "sub": "-",
+    "mul": "*",
+    "div": "/",
+    "pow": "^",
+    "and": "*",
+    "or": "max",
+    "lt": "<",
+    "le": "<=",
+    "gt": ">",
+    "ge": ">=",
+    "eq": "==",
+    "ne": "!=",
     **{op: op for op in ("neg", "min", "max", "exp", "log", "sqrt", "abs", "sin", "cos", "tanh")},
 }
 _REWRITTEN: dict[str, Callable[..., Expr]] = {

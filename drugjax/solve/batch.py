@@ -37,6 +37,10 @@ class Batch:
         varied = tuple(equations.inputs.index(name) for name in names)
         return cls(equations, np.array([*parameters, *initial]), varied, np.asarray(values, float))
 
+    @classmethod
+    def whole(cls, equations: Equations, inputs: Float[np.ndarray, "input member"]) -> "Batch":
+        return cls(equations, inputs[:, 0], tuple(range(len(inputs))), inputs)
+
     def __len__(self) -> int:
         return self.values.shape[1]
 
@@ -83,9 +87,7 @@ def run_blocks(
     lanes = values.shape[2]
 
     def function(*inputs: Any) -> Array:
-        return kernel.function(
-            equations, *kernel.options, *equations.split(inputs), *arguments
-        )
+        return kernel.function(equations, *kernel.options, *equations.split(inputs), *arguments)
 
     def one_block(index: Any, results: Array) -> Array:
         given = dict(

@@ -1,7 +1,6 @@
 """The solve that everything calls: it picks the solver and carries its own derivative rule."""
 
 import functools
-import warnings
 from typing import Any, Literal
 
 import jax
@@ -10,7 +9,6 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from drugjax.errors import DrugjaxWarning
 from drugjax.model.equations import Equations
 from drugjax.solve.jumps import warn_if_untracked
 from drugjax.solve.march import FLOOR, Marched, Problem, march, population_scale

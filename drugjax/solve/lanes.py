@@ -25,12 +25,16 @@ from drugjax.solve.steppers import tsit5_step
 
 def _field(equations: Equations, parameters: Any) -> Any:
     slopes, constants = collect(equations.derivatives, {*equations.compartments, TIME})
-    values = ex.evaluate(list(constants.values()), dict(zip(equations.parameters, parameters, strict=True)))
+    values = ex.evaluate(
+        list(constants.values()), dict(zip(equations.parameters, parameters, strict=True))
+    )
     known = dict(zip(constants, jax.lax.optimization_barrier(values), strict=True))
 
     @jax.jit
     def field(t: Array, y: Array) -> Array:
-        rows = ex.evaluate(slopes, {**known, **dict(zip(equations.compartments, y, strict=True)), TIME: t})
+        rows = ex.evaluate(
+            slopes, {**known, **dict(zip(equations.compartments, y, strict=True)), TIME: t}
+        )
         return jnp.stack([jnp.broadcast_to(row, t.shape) for row in rows])
 
     return field
@@ -64,7 +68,9 @@ def march_lanes(
             keep = active & (ratio <= 1)
             if peaks:
                 height, place = crest(y, y1, h[None] * slope, h[None] * slope1)
-                tops = higher(tops, (jnp.where(keep[None], height, -jnp.inf), t[None] + place * h[None]))
+                tops = higher(
+                    tops, (jnp.where(keep[None], height, -jnp.inf), t[None] + place * h[None])
+                )
             return (
                 jnp.where(keep, jnp.where(h < planned, goal, t + h), t),
                 jnp.where(active, jnp.minimum(next_step(ratio, 5, h, planned), longest), planned),
@@ -79,7 +85,14 @@ def march_lanes(
 
     tops = (initial, jnp.broadcast_to(start, initial.shape)) if peaks else None
     left = jnp.full_like(scale, EXPLICIT_STEPS + len(problem.times))
-    carry = (start, jnp.minimum(0.02 * horizon, longest), initial, field(start, initial), left, tops)
+    carry = (
+        start,
+        jnp.minimum(0.02 * horizon, longest),
+        initial,
+        field(start, initial),
+        left,
+        tops,
+    )
     (t, _, _, _, _, tops), states = jax.lax.scan(reach, carry, problem.times)
     status = first_failure((t >= problem.times[-1], Status.STEP_LIMIT))
     return without_noise(states, scale[None, None]), tops, status

@@ -147,7 +147,9 @@ def march(
         _, saved, slots = merge(problem.times, when, problem.start)
         passed = slots[:, None] < jnp.arange(len(knots[0]))[None, :]
         positions = tuple(jnp.where(passed, after[:, None], before[:, None]))
-    horizon = jax.lax.stop_gradient(problem.times[-1] - problem.start if problem.whole is None else problem.whole)
+    horizon = jax.lax.stop_gradient(
+        problem.times[-1] - problem.start if problem.whole is None else problem.whole
+    )
     longest = longest_step(jumps.smooth, horizon)
 
     def cross(carry: Any, stretch: Any) -> Any:

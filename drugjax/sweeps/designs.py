@@ -47,15 +47,23 @@ class Design:
             else:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "The balance properties")
-                    unit = sequence.random(last - first).T if self.kind == "sobol" else self._latin(first, last)
+                    unit = (
+                        sequence.random(last - first).T
+                        if self.kind == "sobol"
+                        else self._latin(first, last)
+                    )
                 low, high = np.array(columns).T[:, :, None]
                 yield low + (high - low) * unit
 
     def _latin(self, first: int, last: int) -> Chunk:
         members = np.arange(first, last, dtype=np.uint64)
-        keys = np.random.default_rng(self.seed).integers(2**63, size=(len(self.given), 7), dtype=np.uint64)
+        keys = np.random.default_rng(self.seed).integers(
+            2**63, size=(len(self.given), 7), dtype=np.uint64
+        )
         within = (_scramble(members + keys[:, :1]) >> np.uint64(11)) / 2.0**53
-        return (np.stack([_shuffled(members, self.count, own[1:]) for own in keys]) + within) / self.count
+        return (
+            np.stack([_shuffled(members, self.count, own[1:]) for own in keys]) + within
+        ) / self.count
 
 
 def _scramble(x: np.ndarray) -> np.ndarray:
@@ -111,7 +119,9 @@ def make_design(
     if vary is None:
         columns = _checked(model, sets)
         if kind != "grid" or len(lengths := {len(column) for column in columns.values()}) > 1:
-            raise InputError("a table of sets takes no design, and its columns must be equally long")
+            raise InputError(
+                "a table of sets takes no design, and its columns must be equally long"
+            )
         return Design("table", columns, tuple(lengths))
     if kind == "grid":
         axes = _checked(model, vary)

@@ -29,33 +29,48 @@ _RESAMPLES, _RTOL = 400, 1e-7
 def default_ranges(model: Model, spread: float) -> dict[str, tuple[float, float]]:
     """Each non-zero parameter, give or take a share of itself, within its allowed range."""
     limits, spread = limits_of(model), checked("spread", spread, (1e-6, 1))
-    ranges = {n: np.clip([v - spread * abs(v), v + spread * abs(v)], *limits[n]) for n, v in model.parameters.items()}
+    ranges = {
+        n: np.clip([v - spread * abs(v), v + spread * abs(v)], *limits[n])
+        for n, v in model.parameters.items()
+    }
     return {name: (float(low), float(high)) for name, (low, high) in ranges.items() if low < high}
 
 
 def _succeeded(rows: np.ndarray) -> np.ndarray:
     if len(failed := np.flatnonzero(rows[-1])):
         reason = REASONS[Status(int(rows[-1, failed[0]]))]
-        raise NumericalError(f"{len(failed):,} parameter sets gave no output, so narrow the ranges: {reason}")
+        raise NumericalError(
+            f"{len(failed):,} parameter sets gave no output, so narrow the ranges: {reason}"
+        )
     return rows[:-1]
 
 
 def _slopes(
-    equations: Equations, output: Expr, endemic: bool, varied: tuple[int, ...], parameters: Any, initial: Any, at: Any
+    equations: Equations,
+    output: Expr,
+    endemic: bool,
+    varied: tuple[int, ...],
+    parameters: Any,
+    initial: Any,
+    at: Any,
 ) -> Array:
     def value(*inputs: Any) -> Any:
         parameters, initial = equations.split(inputs)
         if endemic:
             state, status = long_run_state(equations, parameters, initial)
             return equations.evaluate([output], tuple(state), parameters)[0], status
-        series, status = output_through_time(equations, output, parameters, initial, jnp.zeros(()), at, _RTOL)
+        series, status = output_through_time(
+            equations, output, parameters, initial, jnp.zeros(()), at, _RTOL
+        )
         return series[0], status
 
     slopes, status = jax.grad(value, varied, has_aux=True)(*parameters, *initial)
     return with_status(slopes, status)
 
 
-def _outputs(batch: Batch, count: int, output: str | None, at: float | str | None) -> tuple[np.ndarray, np.ndarray]:
+def _outputs(
+    batch: Batch, count: int, output: str | None, at: float | str | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The output of every member, and the gradient of the first `count`."""
     equations, first = batch.equations, batch.take(slice(count))
     if at is None:
@@ -63,14 +78,20 @@ def _outputs(batch: Batch, count: int, output: str | None, at: float | str | Non
             raise InputError(f'the output {output!r} needs at: a time, or "endemic"')
         if max(batch.varied) >= len(equations.parameters):
             raise InputError("R0's global sensitivity is to parameters, not initial values")
-        return _succeeded(batch_r0(batch))[0], _succeeded(batch_r0(first, "gradient"))[1:][list(batch.varied)]
+        return _succeeded(batch_r0(batch))[0], _succeeded(batch_r0(first, "gradient"))[1:][
+            list(batch.varied)
+        ]
     expression, endemic = output_expression(equations, output), at == "endemic"
     times = checked_times([0.0 if endemic else at])
     if endemic:
         require_autonomous(equations)
         states = _succeeded(evaluate(endemic_kernel(equations), batch))
     else:
-        states = _succeeded(evaluate_with_retry(*trajectory_kernels(equations, 1, False), batch, np.float64(0), times, _RTOL))
+        states = _succeeded(
+            evaluate_with_retry(
+                *trajectory_kernels(equations, 1, False), batch, np.float64(0), times, _RTOL
+            )
+        )
     given = dict(zip(batch.varied, batch.values, strict=True))
     parameters = [given.get(i, batch.base[i]) for i in range(len(equations.parameters))]
     values = np.asarray(equations.stacked([expression], states, parameters, times[0])[0])
@@ -89,7 +110,11 @@ def _prcc(inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     """Partial rank correlations, and their 95% limits by Fisher's transformation."""
     correlations = np.corrcoef(stats.rankdata(np.vstack([inputs, outputs]), axis=1))
     precision = np.linalg.inv(correlations + 1e-12 * np.eye(len(correlations)))
-    partial = np.clip(-precision[-1, :-1] / np.sqrt(precision[-1, -1] * np.diag(precision)[:-1]), -1 + 1e-15, 1 - 1e-15)
+    partial = np.clip(
+        -precision[-1, :-1] / np.sqrt(precision[-1, -1] * np.diag(precision)[:-1]),
+        -1 + 1e-15,
+        1 - 1e-15,
+    )
     margin = stats.norm.ppf(0.975) / np.sqrt(len(outputs) - len(inputs) - 2)
     return np.tanh(np.arctanh(partial) + np.array([[0], [-margin], [margin]]))
 
@@ -115,15 +140,24 @@ def global_sensitivity(
     require_count("seed", seed, 0, 2**32 - 1)
     count = 2 ** (count - 1).bit_length()  # Sobol points are balanced only in powers of two
     low, high = np.array(list(ranges.values())).T[:, :, None]
-    a, b = (low + (high - low) * half for half in np.split(stats.qmc.Sobol(2 * size, rng=seed).random(count).T, 2))
+    a, b = (
+        low + (high - low) * half
+        for half in np.split(stats.qmc.Sobol(2 * size, rng=seed).random(count).T, 2)
+    )
     mixed = [np.where(np.arange(size)[:, None] == i, b, a) for i in range(size)]
-    values, slopes = _outputs(Batch.of(model, list(ranges), np.hstack([a, b, *mixed])), count, output, at)
+    values, slopes = _outputs(
+        Batch.of(model, list(ranges), np.hstack([a, b, *mixed])), count, output, at
+    )
     rows = values.reshape(size + 2, count)
     if not np.isfinite(rows).all() or rows[:2].std() <= 1e-12 * np.abs(rows).max():
-        raise InputError("the output does not vary over these ranges, or is not finite, so it has no indices")
+        raise InputError(
+            "the output does not vary over these ranges, or is not finite, so it has no indices"
+        )
     rng = np.random.default_rng(seed)
     picks = (rows[:, rng.integers(count, size=count)] for _ in range(_RESAMPLES))
-    lower, upper = np.quantile([_sobol(pick[0], pick[1], pick[2:]) for pick in picks], [0.025, 0.975], axis=0)
+    lower, upper = np.quantile(
+        [_sobol(pick[0], pick[1], pick[2:]) for pick in picks], [0.025, 0.975], axis=0
+    )
     first, total = zip(_sobol(rows[0], rows[1], rows[2:]), lower, upper, strict=True)
     table = {"low": low[:, 0], "high": high[:, 0]}
     for name, columns in (("first", first), ("total", total), ("prcc", _prcc(a, rows[0]))):

@@ -100,9 +100,13 @@ class Job:
             found["endemic"] = rows[:-1]
             statuses.append(rows[-1])
         if wanted & {"final", "peak", "trajectory"}:
-            rows = evaluate_with_retry(*trajectory_kernels(equations, len(times), "peak" in wanted), batch, *timing)
+            rows = evaluate_with_retry(
+                *trajectory_kernels(equations, len(times), "peak" in wanted), batch, *timing
+            )
             path, tops = np.split(rows[:-1], [len(times) * size])
-            found.update(trajectory=path, final=path[-size:], peak=tops[:size], peak_time=tops[size:])
+            found.update(
+                trajectory=path, final=path[-size:], peak=tops[:size], peak_time=tops[size:]
+            )
             statuses.append(rows[-1])
         if "gradients" in wanted:
             rows = evaluate(gradient_kernel(equations, batch.varied), batch, *timing)
@@ -111,11 +115,20 @@ class Job:
         found["status"] = statuses[0].astype(np.int8)
         for later in statuses[1:]:
             found["status"] = np.where(found["status"], found["status"], later.astype(np.int8))
-        return {name: np.moveaxis(found[name].reshape(*self.shape_of(name), -1), -1, 0) for name in self.variables}
+        return {
+            name: np.moveaxis(found[name].reshape(*self.shape_of(name), -1), -1, 0)
+            for name in self.variables
+        }
 
 
 def make_job(
-    model: Model, design: Design, outputs: Sequence[str] | None, start: float, until: float | None, times: Any, rtol: float
+    model: Model,
+    design: Design,
+    outputs: Sequence[str] | None,
+    start: float,
+    until: float | None,
+    times: Any,
+    rtol: float,
 ) -> Job:
     equations, parameters, initial = unpack(model)
     if outputs is None:
@@ -145,7 +158,9 @@ def make_job(
         float(checked_tolerance(rtol)),
     )
     if clash := {*job.variables, *job.coordinates, "member"}.intersection(design.given):
-        raise InputError(f"a sweep's result uses the name {min(clash)!r} itself; rename that parameter")
+        raise InputError(
+            f"a sweep's result uses the name {min(clash)!r} itself; rename that parameter"
+        )
     return job
 
 
@@ -156,7 +171,11 @@ def member_dimensions(design: Design) -> tuple[str, ...]:
 def to_dataset(job: Job, design: Design, results: Results) -> xr.Dataset:
     """`results` has every variable, and the varied values too unless the design is a grid."""
     dims = member_dimensions(design)
-    axes = design.given if design.kind == "grid" else {name: (dims, results[name]) for name in job.names}
+    axes = (
+        design.given
+        if design.kind == "grid"
+        else {name: (dims, results[name]) for name in job.names}
+    )
     variables = {
         name: ((*dims, *VARIABLES[name]), results[name].reshape(*design.shape, *job.shape_of(name)))
         for name in job.variables

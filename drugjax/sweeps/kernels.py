@@ -29,7 +29,14 @@ def _at_own_peaks(solver: Any, peak_times: Array) -> Array:
 
 
 def _trajectory(
-    equations: Equations, in_lanes: bool, peaks: bool, parameters: Any, initial: Any, start: Any, times: Any, rtol: Any
+    equations: Equations,
+    in_lanes: bool,
+    peaks: bool,
+    parameters: Any,
+    initial: Any,
+    start: Any,
+    times: Any,
+    rtol: Any,
 ) -> Array:
     def run(times: Array, peaks: bool = False) -> Any:
         problem = Problem(parameters, initial, start, times)
@@ -44,21 +51,41 @@ def _trajectory(
         return with_status([states], status)
     heights, again = _at_own_peaks(lambda stops: run(stops)[:2], peak_times)
     status = jnp.where(status == 0, again, status)
-    return with_status([states, *(jnp.where(status[None] == 0, row, jnp.nan) for row in (heights, peak_times))], status)
+    return with_status(
+        [states, *(jnp.where(status[None] == 0, row, jnp.nan) for row in (heights, peak_times))],
+        status,
+    )
 
 
-def trajectory_kernels(equations: Equations, times: int, peaks: bool) -> tuple[Kernel | None, Kernel]:
+def trajectory_kernels(
+    equations: Equations, times: int, peaks: bool
+) -> tuple[Kernel | None, Kernel]:
     """Rows: the states at each time, then each compartment's peak and its time if asked."""
     rows = (times + 2 * peaks) * len(equations.compartments) + 1
-    quick = None if find_jumps(equations).switches else Kernel(_trajectory, rows, (True, peaks), _LANES)
+    quick = (
+        None if find_jumps(equations).switches else Kernel(_trajectory, rows, (True, peaks), _LANES)
+    )
     return quick, Kernel(_trajectory, rows, (False, peaks))
 
 
 def _gradients(
-    equations: Equations, varied: tuple[int, ...], parameters: Any, initial: Any, start: Any, times: Any, rtol: Any
+    equations: Equations,
+    varied: tuple[int, ...],
+    parameters: Any,
+    initial: Any,
+    start: Any,
+    times: Any,
+    rtol: Any,
 ) -> Array:
     flags = [i in varied for i in range(len(equations.inputs) + 2)]
-    result = solve(equations, "auto", Problem(parameters, initial, start, times[-1:]), rtol, MAX_STEPS, varied=flags)
+    result = solve(
+        equations,
+        "auto",
+        Problem(parameters, initial, start, times[-1:]),
+        rtol,
+        MAX_STEPS,
+        varied=flags,
+    )
     assert result.sensitivities is not None
     columns = [result.sensitivities[0, :, sorted(varied).index(i)] for i in varied]
     return with_status([jnp.stack(columns, 1)], result.status)

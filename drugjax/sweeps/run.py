@@ -19,7 +19,9 @@ def _client_of(scheduler: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('a scheduler needs the dask extra: pip install ".[dask]" in drugjax\'s folder') from None
+        raise InputError(
+            'a scheduler needs the dask extra: pip install ".[dask]" in drugjax\'s folder'
+        ) from None
     if isinstance(scheduler, Client):
         yield scheduler
         return
@@ -53,9 +55,17 @@ def _on_cluster(job: Job, chunks: Iterable[tuple[int, Chunk]], scheduler: Any) -
             yield from collect()
 
 
-def run_chunks(job: Job, design: Design, size: int, scheduler: Any, done: Callable[[int], bool] = lambda _: False) -> Finished:
+def run_chunks(
+    job: Job,
+    design: Design,
+    size: int,
+    scheduler: Any,
+    done: Callable[[int], bool] = lambda _: False,
+) -> Finished:
     """Each chunk's number, values and results, in any order, skipping those that are `done`."""
-    chunks = ((number, values) for number, values in enumerate(design.chunks(size)) if not done(number))
+    chunks = (
+        (number, values) for number, values in enumerate(design.chunks(size)) if not done(number)
+    )
     if scheduler is not None:
         return _on_cluster(job, chunks, scheduler)
     return ((number, values, job.compute(values)) for number, values in chunks)
@@ -65,12 +75,20 @@ def with_inputs(job: Job, values: Chunk, results: Results) -> Results:
     return {**dict(zip(job.names, values, strict=True)), **results}
 
 
-def run_in_memory(job: Job, design: Design, size: int, scheduler: Any, advance: Callable[[float], None]) -> Results:
+def run_in_memory(
+    job: Job, design: Design, size: int, scheduler: Any, advance: Callable[[float], None]
+) -> Results:
     if (needed := 8 * job.width * design.count) > MAX_BYTES_IN_MEMORY:
-        raise InputError(f"the result would take {needed / 2**30:,.0f} GB of memory; give out, to write it to disk")
+        raise InputError(
+            f"the result would take {needed / 2**30:,.0f} GB of memory; give out, to write it to disk"
+        )
     # Members on the last axis in memory, as the kernels give them, so that copies are contiguous.
     whole = {
-        name: np.moveaxis(np.empty((*job.shape_of(name), design.count), np.int8 if name == "status" else float), -1, 0)
+        name: np.moveaxis(
+            np.empty((*job.shape_of(name), design.count), np.int8 if name == "status" else float),
+            -1,
+            0,
+        )
         for name in job.variables
     }
     if design.kind == "table":

@@ -1,0 +1,170 @@
+"""Fitting, and everything that can be asked of a fit."""
+
+import dataclasses
+import html
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from drugjax.api.progress import progress_bars
+from drugjax.errors import DrugjaxWarning, InputError
+from drugjax.files.fit_file import load_calibration
+from drugjax.files.fit_result import read_posterior, result_path, write_posterior
+from drugjax.files.text import PathLike
+from drugjax.inference import forecast, predict, robustness
+from drugjax.inference.calibration import Calibration
+from drugjax.inference.findings import findings
+from drugjax.inference.identifiability import (
+    Identifiability,
+    fit_identifiability,
+    model_identifiability,
+)
+from drugjax.inference.indices import posterior_indices
+from drugjax.inference.posterior import Posterior
+from drugjax.inference.run import run
+from drugjax.model.model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(Posterior):
+    """A posterior with its prior, data and description. `data` is an xarray DataTree in ArviZ's layout."""
+
+    @classmethod
+    def _from(cls, posterior: Posterior) -> "Fit":
+        return cls(posterior.calibration, posterior.record, posterior.data)
+
+    def findings(self) -> list[str]:
+        """The result, what it assumes and whether to trust it, in plain sentences."""
+        return findings(self)
+
+    def save(self, path: PathLike, *, force: bool = False) -> Path:
+        """Write a netCDF file: `path` if it ends in .nc, or else fit.nc in that folder."""
+        write_posterior(self, result_path(path), force)
+        return result_path(path)
+
+    def plot(self, name: str | None = None) -> "Figure":
+        """The prior and the posterior of R0, or of another quantity."""
+        from drugjax.reports.fit_plots import plot_prior_posterior
+
+        return plot_prior_posterior(self, name)
+
+    def with_predictions(self) -> "Fit":
+        """The fit with ArviZ's prior_predictive, posterior_predictive and log_likelihood groups."""
+        return Fit._from(predict.with_predictions(self))
+
+    def plot_predictive(self) -> "Figure":
+        """The data against what the priors predict, and against what the posterior does."""
+        from drugjax.reports.fit_plots import plot_predictive
+
+        return plot_predictive(self.with_predictions())
+
+    def forecast(
+        self,
+        times: Any,
+        *,
+        changes: Mapping[str, str | float] | None = None,
+        at: float | None = None,
+        draws: int = 1000,
+    ) -> forecast.Forecast:
+        """Run the draws forward. `changes`, such as `{"omega": "2 * omega"}`, hold from time `at`."""
+        return forecast.forecast(self, times, changes=changes, at=at, draws=draws)
+
+    def backtest(self) -> pd.DataFrame:
+        """The rows after `until`: data, forecast, and the last fitted value carried forward."""
+        return forecast.backtest(self)
+
+    def sensitivity(self) -> pd.DataFrame:
+        """R0's indices with 95% intervals, and the probability that each is the largest in size."""
+        return posterior_indices(self)
+
+    def profile(self, names: Sequence[str] | None = None, *, points: int = 13) -> pd.DataFrame:
+        """Profile log likelihoods. Values above -1.92 form a 95% interval."""
+        return robustness.profile(self, names, points=points)
+
+    def r0_by_prior(self) -> pd.DataFrame:
+        """The % change in R0 if one prior moved up by its standard deviation, to first order."""
+        return robustness.r0_by_prior(self)
+
+    def r0_by_prior_width(
+        self, widths: Sequence[float] = (0.5, 2), *, progress: bool = True
+    ) -> pd.DataFrame:
+        """R0 from new fits with all priors narrower or wider by these factors."""
+        with progress_bars(progress) as advance:
+            return robustness.r0_by_prior_width(self, widths, advance)
+
+    def r0_by_drift(
+        self, drifts: Sequence[float] | None = None, *, progress: bool = True
+    ) -> pd.DataFrame:
+        """R0 from new fits with other drifts; by default 0.4 and 4 times the snapshot's."""
+        with progress_bars(progress) as advance:
+            return robustness.r0_by_drift(self, drifts, advance)
+
+    def __repr__(self) -> str:
+        return "\n".join(self.findings())
+
+    def _repr_html_(self) -> str:
+        sentences = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self.findings())
+        return sentences + self.summary().to_html(float_format="{:.4g}".format, na_rep="")
+
+
+def fit(
+    source: PathLike | Calibration | Model,
+    *,
+    method: str = "nuts",
+    seed: int = 0,
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    target_accept: float | None = None,
+    progress: bool = True,
+    **description: Any,
+) -> Fit:
+    """Fit a shipped fit by name, a fit file, a Calibration, or a model.
+
+    Further keywords are those of Calibration, such as `priors`, `observe` and `until`; they replace
+    the source's own. The methods "map" and "svi" are quick and approximate. Check `converged`.
+    """
+    if isinstance(source, Model):
+        calibration = Calibration(source)
+    elif isinstance(source, Calibration | str | Path):
+        calibration = source if isinstance(source, Calibration) else load_calibration(source)
+    else:
+        raise InputError(
+            f"expected the name of a fit, a path, a Calibration or a model, not {source!r}"
+        )
+    calibration = calibration.replace(**description)
+    settings: dict[str, Any] = {
+        "chains": chains,
+        "draws": draws,
+        "warmup": warmup,
+        "target_accept": target_accept,
+    }
+    sampler = dataclasses.replace(
+        calibration.sampler, **{k: v for k, v in settings.items() if v is not None}
+    )
+    with progress_bars(progress) as advance:
+        result = Fit._from(run(calibration.replace(sampler=sampler), method, seed, advance))
+    if result.problems:
+        warnings.warn(
+            f"do not trust this fit: {'; '.join(result.problems)}", DrugjaxWarning, stacklevel=2
+        )
+    return result
+
+
+def load_fit(path: PathLike, *, model: Model | None = None) -> Fit:
+    """Open a saved fit. `model` is needed only for a Python model that has no written form."""
+    return Fit._from(read_posterior(path, model))
+
+
+def identifiability(subject: Model | Fit) -> Identifiability:
+    """Which parameters cannot be told apart: by any data, for a model; by its data too, for a fit."""
+    return (
+        fit_identifiability(subject)
+        if isinstance(subject, Posterior)
+        else model_identifiability(subject)
+    )
