@@ -100,7 +100,8 @@ def endemic_sensitivity(model: Model, *, normalised: bool = True) -> pd.DataFram
     inputs = np.array([*parameters, *initial])
     slopes, (state, status) = jax.device_get(_endemic_slopes(equations, inputs))
     raise_for(status)
-    _require_finite(slopes)
+    if not np.isfinite(slopes).all():
+        raise InputError("the long-run state is not an isolated equilibrium, so it has no implicit derivative")
     table = _per_cent(slopes, inputs, state) if normalised else slopes
     return pd.DataFrame(table.T, list(equations.inputs), list(equations.compartments))
 

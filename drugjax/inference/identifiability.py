@@ -31,19 +31,20 @@ class Identifiability:
     combinations: list[str]
     sentences: list[str]
     directions: pd.DataFrame | None = None
+    unseen: int = 0  # further directions with no information, whose basis would be arbitrary
 
     def findings(self) -> list[str]:
         found = list(self.sentences) or ["No parameters are confounded exactly."]
         if self.directions is not None:
             weak = self.directions[self.directions["information"] < 1]
-            best = self.directions.iloc[-1]
-            found.append(
-                f"The data say less than the priors along {len(weak)} of {len(self.directions)} directions."
-            )
+            total = len(self.directions) + self.unseen
+            found.append(f"The data say less than the priors along {len(weak) + self.unseen} of {total} directions.")
+            if self.unseen:
+                found[-1] += f" Along {self.unseen} they say nothing at all."
             if len(weak):
-                found[-1] += f" The weakest is {weak['direction'].iloc[0]}."
-            if best["information"] >= 1:
-                found[-1] += f" The best determined is {best['direction']}."
+                found[-1] += f" Weakly determined: {'; '.join(weak['direction'][:3])}."
+            if len(weak) < len(self.directions):
+                found[-1] += f" The best determined is {self.directions['direction'].iloc[-1]}."
         return found
 
     def __repr__(self) -> str:
@@ -154,9 +155,7 @@ def fit_identifiability(posterior: Posterior) -> Identifiability:
     central = points[np.argmin((((points - np.median(points, 0)) / points.std(0)) ** 2).sum(1))]
     information, growth = jax.device_get(_fisher(program, central))
     strengths, axes = np.linalg.eigh(information * np.outer(scales, scales))
-    words = [_in_words(names, axis, axis / (scales * growth)) for axis in axes.T]
-    return Identifiability(
-        combinations,
-        sentences,
-        pd.DataFrame({"direction": words, "information": np.maximum(strengths, 0)}),
-    )
+    seen = strengths > 1e-10 * strengths[-1]
+    words = [_in_words(names, axis, axis / (scales * growth)) for axis in axes.T[seen]]
+    directions = pd.DataFrame({"direction": words, "information": strengths[seen]})
+    return Identifiability(combinations, sentences, directions, int((~seen).sum()))

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class WrittenLaw:
     family: str
     args: tuple[Expr, ...]
     keywords: tuple[tuple[str, Expr], ...] = ()
+    text: str = field(default="", compare=False)  # as the user wrote it
 
     @property
     def names(self) -> frozenset[str]:
@@ -68,7 +69,7 @@ class WrittenLaw:
 
     def __str__(self) -> str:
         keywords = (f"{key}={to_text(value)}" for key, value in self.keywords)
-        return f"{self.family}({', '.join([*map(to_text, self.args), *keywords])})"
+        return self.text or f"{self.family}({', '.join([*map(to_text, self.args), *keywords])})"
 
 
 class _Scope:
@@ -142,7 +143,7 @@ def as_law(given: Any) -> Law:
         law = WrittenLaw(
             family,
             tuple(folded[: len(args)]),
-            tuple(zip(keywords, folded[len(args) :], strict=True)),
+            tuple(zip(keywords, folded[len(args) :], strict=True)), given.strip(),
         )
         law.check()
         return law

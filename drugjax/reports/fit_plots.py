@@ -27,11 +27,12 @@ def _density(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:
     )
 
 
-def _log_axis(ax: Any) -> None:
+def _log_axis(ax: Any, finest: float = 1e4) -> None:
+    """Ticks at 1 and 3 where the ends differ by less than the factor `finest`."""
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     ax.xaxis.set_major_locator(
-        MaxNLocator(5) if high < 8 * low else LogLocator(subs=(1, 3) if high < 1e4 * low else (1,))
+        MaxNLocator(4) if high < 8 * low else LogLocator(subs=(1, 3) if high < finest * low else (1,))
     )
     ax.xaxis.set_minor_formatter(NullFormatter())
     style.plain_ticks(ax.xaxis)
@@ -208,10 +209,7 @@ def plot_profile(profile: pd.DataFrame) -> Figure:
         ax.axhline(-1.92, color=style.VERMILION, linestyle="--", linewidth=1)
         ax.set(xlabel=str(name), ylabel="log likelihood", ylim=(-8, 0.5))
         if rows["value"].min() > 0:
-            _log_axis(ax)
-            ax.xaxis.set_major_locator(
-                LogLocator(numticks=4) if np.ptp(np.log10(rows["value"])) > 2 else MaxNLocator(3)
-            )
+            _log_axis(ax, finest=200)
     return figure
 
 

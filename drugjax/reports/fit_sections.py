@@ -97,12 +97,12 @@ def prior_shifts(section: Section, fit: Posterior) -> None:
 
 
 def indices(section: Section, fit: Posterior) -> None:
-    table = posterior_indices(fit)
+    table = posterior_indices(fit).sort_values("median", key=abs, ascending=False)
     likeliest = table.index[table["p_largest"] >= table["p_largest"].max() - 1e-9]
     chance = table["p_largest"][likeliest].sum()
     verb = "is the strongest" if len(likeliest) == 1 else "tie as the strongest"
     section.headlines.append(
-        f"{lever_sentence(table['median'])} {findings.listed(list(likeliest))} {verb} with probability {chance:.2f}."
+        f"{lever_sentence(fit.calibration.model, table['median'])} {findings.listed(list(likeliest))} {verb} with probability {chance:.2f}."
     )
     section.blocks += [
         Picture("Indices of R0 over the posterior.", plot_indices(table)),

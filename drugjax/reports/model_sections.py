@@ -22,7 +22,7 @@ from drugjax.sweeps.global_sensitivity import global_sensitivity
 
 def r0_headline(section: Section, model: Model) -> None:
     value = float(r0(model))
-    meaning = "a few users lead to more" if value > 1 else "a few users do not lead to more"
+    meaning = "use can spread from a few users" if value > 1 else "use cannot spread from a few users"
     section.headlines.append(
         f"R0 is {value:.4g}, so {meaning}. The parameters are assumed, not fitted, so this figure has no interval."
     )
@@ -70,7 +70,7 @@ def trajectories(section: Section, model: Model, until: float) -> None:
     )
 
 
-def lever_sentence(indices: pd.Series) -> str:
+def lever_sentence(model: Model, indices: pd.Series) -> str:
     """Names the three largest indices, and any that tie with the third."""
     ranked = indices[indices.abs() > 1e-9].sort_values(
         key=lambda v: v.abs().round(9), ascending=False, kind="stable"
@@ -78,13 +78,15 @@ def lever_sentence(indices: pd.Series) -> str:
     if ranked.empty:
         return "No parameter moves R0."
     top = ranked[ranked.abs() >= ranked.abs().iloc[:3].min() * (1 - 1e-6)].head(6)
-    return f"The strongest levers on R0 are {listed([f'{name} ({index:+.2f})' for name, index in top.items()])}: each figure is the % change in R0 for 1% more."
+    about = {name: f"{info.about}, " * bool(info.about) for name, info in parameter_info(type(model)).items()}
+    levers = listed([f"{name} ({about[str(name)]}{index:+.2f})" for name, index in top.items()])
+    return f"The strongest levers on R0 are {levers}. Each figure is the % change in R0 for 1% more."
 
 
 def local_indices(section: Section, model: Model) -> None:
     indices = sensitivity(model)
-    table = indices.to_pandas().round(12)
-    section.headlines.append(lever_sentence(table))
+    table = indices.to_pandas().round(12).sort_values(key=abs, ascending=False, kind="stable")
+    section.headlines.append(lever_sentence(model, table))
     if idle := [
         name for name, index in table.items() if index == 0 and model.parameters[str(name)] != 0
     ]:

@@ -39,8 +39,8 @@ REASONS = {
     Status.NEGATIVE_FLOW: "there is no R0, because at the drug-free equilibrium a flow of users is "
     "negative or has no finite slope",
     Status.EXTINCT: "there is no R0, because without users the population falls to zero",
-    Status.NO_DERIVATIVE: "there is no derivative here: the value is 0, two groups tie for the "
-    "largest R0, or the equilibrium is not isolated",
+    Status.NO_DERIVATIVE: "there is no derivative here: R0 is 0, two groups tie for the "
+    "largest R0, or the drug-free state is not isolated",
 }
 _NUMERICAL = (Status.STEP_LIMIT, Status.DIVERGED, Status.NOT_SETTLED)
 

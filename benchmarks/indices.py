@@ -1,0 +1,37 @@
+"""R0 and all its indices for a million parameter sets, against closed forms in NumPy."""
+
+import numpy as np
+import sympy
+from common import race
+
+import drugjax as dj
+
+COUNT = 10**6
+CLOSED_FORMS = {
+    "burkina": """alpha * (((mu + rho*xi)/(mu + rho)*b1 + lambda1) * ((gamma + mu + delta2)*(k1 + k2 + k3 + mu + delta3) - gamma*eta*k2)
+        + ((mu + rho*xi)/(mu + rho)*b2 + lambda2) * theta1*(k1 + k2 + k3 + mu + delta3) + ((mu + rho*xi)/(mu + rho)*b3 + lambda3) * gamma*eta*theta1)
+        / ((alpha + mu) * ((mu + delta1 + theta1 + theta2) * ((gamma + mu + delta2)*(k1 + k2 + k3 + mu + delta3) - gamma*eta*k2) - gamma*eta*k1*theta1))""",
+    "media": "beta * Lambda * (theta*(rho2 + mu + sigma) + alpha) / (mu * (alpha + rho1 + mu) * (rho2 + mu + sigma))",
+    "deterrence": """2*(1 - b)*A / (alpha*A/mu + mu + sqrt((alpha*A/mu + mu)**2 - 4*alpha*(1 - b)*A))
+        * (beta1 + beta2*gamma/(mu + r2 + d2)) / (mu + gamma + r1 + d1)""",
+}
+
+
+def compare(name):
+    model, rng = dj.load_model(name), np.random.default_rng(0)
+    sets = {key: value * rng.uniform(0.5, 1, COUNT) for key, value in model.parameters.items()}
+    symbols = {key: sympy.Symbol(key) for key in sets}
+    r0 = sympy.sympify(" ".join(CLOSED_FORMS[name].split()), symbols)
+    forms = sympy.lambdify(list(symbols.values()), [r0, *(r0.diff(s) * s / r0 for s in symbols.values())], cse=True)
+
+    def ours():
+        return dj.sweep(model, sets=sets, outputs=["r0", "indices"], progress=False)
+
+    rows = race(f"R0 and indices of {name}, a million sets", {"drugjax": (ours, 0, ""), "NumPy closed forms": (lambda: forms(*sets.values()), 0, "")}, rounds=5)
+    found, exact = ours(), np.broadcast_arrays(*forms(*sets.values()))
+    np.testing.assert_allclose(np.vstack([found["r0"], found["indices"].T]), exact, rtol=1e-8, atol=1e-10)
+    return rows
+
+
+def run():
+    return [row for name in list(CLOSED_FORMS)[:2] for row in compare(name)]

@@ -1,0 +1,31 @@
+"""Time and peak memory of sweeps to disk, each in a process of its own."""
+
+import subprocess
+import sys
+import tempfile
+
+from common import Row
+
+_SCRIPT = """
+import resource, sys, time
+import drugjax as dj
+output, count, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+vary = {"b1": (0.01, 0.1), "lambda2": (0.01, 0.2), "rho": (0.01, 0.5), "alpha": (0.01, 0.2)}
+options = dict(design="sobol", outputs=output, times=range(5, 55, 5), progress=False)
+dj.sweep(dj.Burkina(), vary, count=2**15, out=f"{folder}/warm.nc", **options)
+start = time.perf_counter()
+dj.sweep(dj.Burkina(), vary, count=count, out=f"{folder}/sweep.nc", **options)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+def run():
+    rows = []
+    for output, counts in (("r0", (10**6, 10**7)), ("trajectory", (10**5, 10**6))):
+        for count in counts:
+            with tempfile.TemporaryDirectory() as folder:
+                printed = subprocess.check_output([sys.executable, "-c", _SCRIPT, output, str(count), folder])
+            seconds, peak = map(float, printed.split())
+            megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+            rows.append(Row(f"Sweep of {output} to disk", f"drugjax, {count:,} members", seconds, None, f"peak {megabytes:.0f} MB"))
+    return rows
