@@ -1,5 +1,6 @@
 """The `drugjax` command."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -61,7 +62,7 @@ def _root(
     """
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def run(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("default", DrugjaxWarning)
         warnings.showwarning = lambda message, *_, **__: typer.echo(f"warning: {message}", err=True)
@@ -70,3 +71,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (InputError, NumericalError) as error:
             typer.echo(f"error: {error}", err=True)
             sys.exit(BAD_INPUT if isinstance(error, InputError) else UNTRUSTED)
+
+
+def main() -> None:
+    # Imports and tracing make millions of objects that last. Scanning them costs seconds.
+    gc.set_threshold(200_000, 20, 20)
+    try:
+        run()
+    finally:
+        gc.freeze()

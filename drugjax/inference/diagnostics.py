@@ -1,40 +1,42 @@
-"""The only module that touches ArviZ, whose interface differs between versions 0 and 1."""
+"""Diagnostics of chains. The only module that touches ArviZ, whose versions 0 and 1 differ."""
 
-import functools
 import warnings
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy.special import ndtri
 
 Chains = Float[np.ndarray, "chain draw"]
 
 
-@functools.cache
-def load_arviz() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
-
-    if hasattr(arviz, "Numba"):
-        arviz.Numba.disable_numba()  # compiling would take longer than these sums
-    return arviz
+def _normal_scores(draws: Chains) -> Chains:
+    ranks = pd.Series(draws.ravel()).rank().to_numpy().reshape(draws.shape)
+    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))
 
 
 def mixing(draws: Chains) -> tuple[float, float]:
-    """Bulk effective sample size and rank-normalised R-hat. One chain is compared with itself."""
+    """Bulk ESS and rank-normalised R-hat of split chains (Vehtari et al., 2021).
+
+    NumPyro's estimators give ArviZ's figures, and spare each fit the seconds that ArviZ takes to load.
+    """
     if not np.isfinite(draws).all() or np.ptp(draws) <= 1e-12 * np.abs(draws).max():
         return np.nan, np.nan
-    if len(draws) == 1:
-        draws = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1)
-    arviz = load_arviz()
+    half = draws.shape[1] // 2
+    halves = np.vstack([draws[:, :half], draws[:, -half:]])
+    bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves)))
     with np.errstate(all="ignore"):
-        return float(arviz.ess(draws, method="bulk")), float(arviz.rhat(draws, method="rank"))
+        ess, most = float(effective_sample_size(bulk)), bulk.size * np.log10(bulk.size)
+        return ess if 0 < ess < most else most, float(max(gelman_rubin(bulk), gelman_rubin(tails)))
 
 
 def psis_loo(log_likelihood: Float[np.ndarray, "chain draw row"]) -> tuple[np.ndarray, np.ndarray]:
     """Each row's expected log predictive density when left out, and its Pareto k."""
-    arviz = load_arviz()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
     groups = {"posterior": {"x": log_likelihood.sum(-1)}, "log_likelihood": {"y": log_likelihood}}
     modern = int(arviz.__version__.split(".")[0]) >= 1
     with warnings.catch_warnings():

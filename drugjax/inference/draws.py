@@ -39,19 +39,20 @@ def _single_number(name: str, prior: Callable[[], dist.Distribution]) -> dist.Di
 def prior_points(program: Program, seed: Any) -> Float[Array, "draw unknown"]:
     def one(key: Array) -> Array:
         keys = jax.random.split(key, len(program.layout.unknowns))
-        values = program.resolve(lambda i, name, prior: _single_number(name, prior).sample(keys[i]))
+        values = program.resolve(lambda i, name, prior: prior().sample(keys[i]))
         return program.unconstrain(jnp.stack([values[name] for name in program.layout.unknowns]))
 
     return jax.vmap(one)(jax.random.split(jax.random.key(seed), PRIOR_DRAWS))
 
 
-def check_data(program: Program, names: list[str], point: Any) -> None:
-    """Refuse values that a likelihood cannot give, such as 2.5 for a count."""
+def check_laws(program: Program, names: list[str]) -> None:
+    """Refuse priors that NUTS cannot sample, and values that a likelihood cannot give, such as 2.5 for a count."""
     laws: list[Any] = []
 
     def build() -> None:
         states = jnp.ones((len(program.times), len(program.layout.solved.compartments)))
-        laws.extend(law for law, _ in program.likelihoods(program.constrain(point)[0], states))
+        values = program.resolve(lambda i, name, prior: jnp.ones(_single_number(name, prior).shape()))
+        laws.extend(law for law, _ in program.likelihoods(values, states))
 
     try:
         jax.eval_shape(build)

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from drugjax.errors import InputError, require_known
+from drugjax.inference.counts import NegativeBinomial2
 from drugjax.model import expression as ex
 from drugjax.model.expression import Expr
 from drugjax.model.parser import flow_total, parse_call
@@ -40,7 +41,8 @@ class WrittenLaw:
         keywords = dict(self.keywords)
         numbers = ex.evaluate([*self.args, *keywords.values()], values)
         named = dict(zip(keywords, numbers[len(self.args) :], strict=True))
-        return getattr(dist, self.family)(*numbers[: len(self.args)], **named, validate_args=False)
+        family = NegativeBinomial2 if self.family == "NegativeBinomial2" else getattr(dist, self.family)
+        return family(*numbers[: len(self.args)], **named, validate_args=False)
 
     def check(self) -> None:
         family = getattr(dist, self.family)

@@ -8,12 +8,13 @@ That wastes fewer long paths than learning a dense mass matrix in each chain, an
 import functools
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
 from drugjax.inference.calibration import Sampler
@@ -22,8 +23,9 @@ from drugjax.inference.program import Program
 from drugjax.solve.batch import on_all_devices
 from drugjax.solve.status import Status
 
-_BLOCK = 125  # most iterations between two updates of the progress bar
+_BLOCK = 250  # most iterations between two updates of the progress bar
 _STAGES = 4
+_FIRST_STEP = 0.3
 _STATISTICS = {
     "lp": float,
     "energy": float,
@@ -36,34 +38,23 @@ _STATISTICS = {
 MAX_TREE_STEPS = 2**10 - 1
 
 
-def _kernel(potential: Any, start: Any, stage: int, target_accept: Any, key: Any) -> Any:
-    init, step = hmc(potential, algo="NUTS")
-    state = init(
-        ParamInfo(*start),
-        stage,
-        step_size=0.3,
-        adapt_mass_matrix=False,
-        target_accept_prob=target_accept,
-        trajectory_length=None,
-        rng_key=key,
-    )
-    return state, step
+class _Chain(NamedTuple):
+    offset: Any  # from the centre, along the axes
+    potential: Any
+    gradient: Any
+    key: Any
+    tuning: Any  # the state of dual averaging, for the step size
+
+    @classmethod
+    def at_centre(cls, potential: Any, gradient: np.ndarray, seeds: list[int]) -> "_Chain":
+        key = np.random.SeedSequence(seeds).generate_state(2)
+        log_step = np.log(_FIRST_STEP)
+        tuning = (log_step, log_step, np.float64(0), np.int64(0), log_step + np.log(3))
+        return cls(np.zeros_like(gradient), np.float64(potential), gradient, key, tuning)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def first_state(stage: int, potential: Any, gradient: Any, key: Any) -> Any:
-    start = (jnp.zeros_like(gradient), potential, gradient)
-    state = _kernel(jnp.sum, start, stage, 0.8, jax.random.wrap_key_data(key))[0]
-    # Strong types, or the second block would compile again.
-    return jax.tree.map(
-        lambda x: jax.lax.convert_element_type(x, x.dtype) if x.weak_type else x, state
-    )
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def run_block(
-    stage: int, program: Program, centre: Any, axes: Any, state: Any, target_accept: Any, count: Any
-) -> Any:
+def advance_chain(program: Program, centre: Any, axes: Any, chain: _Chain, target_accept: Any, warmup: Any, count: Any) -> Any:
+    """`count` iterations, and a row of statistics and offsets for each. The first `warmup` tune."""
     failures = jax.new_ref(jnp.zeros((), jnp.int32))
 
     def note(status: Any) -> None:
@@ -72,27 +63,37 @@ def run_block(
     def potential(offset: Any) -> Any:
         return fixed_potential(program, centre + (axes * offset[None, :]).sum(1), note)
 
-    start = (state.z, state.potential_energy, state.z_grad)
-    step = _kernel(potential, start, stage, target_accept, state.rng_key)[1]
+    init, step = hmc(potential, algo="NUTS")
+    tune = dual_averaging()[1]
 
     def iterate(index: Any, carry: Any) -> Any:
+        state, tuning, rows = carry
+        warming = tuning[3] < warmup
+        size = jnp.exp(jnp.where(warming, tuning[0], tuning[1]))
         failures[...] = jnp.int32(0)
-        state = step(carry[0])
-        statistics = (
-            -state.potential_energy,
-            state.energy,
-            state.diverging,
-            state.num_steps,
-            state.accept_prob,
-            state.adapt_state.step_size,
-            failures[...],
-        )
+        state = step(state._replace(adapt_state=state.adapt_state._replace(step_size=size)))
+        tuned = tune(target_accept - state.accept_prob, tuning)
+        statistics = (-state.potential_energy, state.energy, state.diverging, state.num_steps, state.accept_prob, size, failures[...])
         row = jnp.concatenate([jnp.array(statistics, float), state.z])
-        return state, jax.lax.dynamic_update_index_in_dim(carry[1], row, index, 0)
+        tuning = jax.tree.map(lambda new, old: jnp.where(warming, new, old), tuned, tuning)
+        return state, tuning, jax.lax.dynamic_update_index_in_dim(rows, row, index, 0)
 
-    return jax.lax.fori_loop(
-        0, count, iterate, (state, jnp.zeros((_BLOCK, len(_STATISTICS) + len(centre))))
-    )
+    fixed = {"adapt_step_size": False, "adapt_mass_matrix": False, "trajectory_length": None}
+    state = init(ParamInfo(*chain[:3]), 0, rng_key=jax.random.wrap_key_data(chain.key), **fixed)
+    rows = jnp.zeros((_BLOCK, len(_STATISTICS) + len(centre)))
+    state, tuning, rows = jax.lax.fori_loop(0, count, iterate, (state, chain.tuning, rows))
+    return _Chain(state.z, state.potential_energy, state.z_grad, jax.random.key_data(state.rng_key), tuning), rows
+
+
+# LLVM's costly passes make these scalar loops slower to run as well as to compile.
+_advance_chain = jax.jit(advance_chain, compiler_options={"xla_llvm_disable_expensive_passes": True})
+
+
+def compile_sampler(program: Program) -> None:
+    """Compile ahead, by running no iterations."""
+    zero = np.zeros(len(program.layout.unknowns))
+    given = (program, zero, np.diag(zero), _Chain.at_centre(0, zero, [0]))
+    _advance_chain(*jax.device_put(given, jax.local_devices()[0]), 0.8, 0, 0)
 
 
 def _renewed_axes(axes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -123,20 +124,17 @@ def sample(
         number: int, length: int, axes: np.ndarray, chain: int, device: Any
     ) -> np.ndarray:
         centre, potential, gradient, _ = starts[chain]
-        key = np.random.SeedSequence([seed, number, chain]).generate_state(2)
-        fixed = jax.device_put((program, centre, axes), device)
-        state = first_state(stage, *jax.device_put((potential, gradient @ axes, key), device))
+        state = _Chain.at_centre(potential, gradient @ axes, [seed, number, chain])
+        *fixed, state = jax.device_put((program, centre, axes, state), device)
         parts = []
         for done in range(0, length, _BLOCK):
             count = min(_BLOCK, length - done)
-            state, rows = run_block(stage, *fixed, state, target_accept, count)
+            state, rows = _advance_chain(*fixed, state, float(target_accept), int(stage), int(count))
             parts.append(np.asarray(rows)[:count])
             advance(count / work)
             if stop.is_set():
                 break
-        offset, potential, gradient = jax.device_get(
-            (state.z, state.potential_energy, state.z_grad)
-        )
+        offset, potential, gradient = jax.device_get(state[:3])
         starts[chain] = Found(
             centre + axes @ offset, potential, np.linalg.solve(axes.T, gradient), Status.OK
         )

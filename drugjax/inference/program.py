@@ -43,6 +43,13 @@ class Rows(NamedTuple):
     end: Int[Array, " row"]
 
 
+def _pick(values: Float[Array, " time"], places: Int[Array, " row"]) -> Float[Array, " row"]:
+    """`values[places]`. The gradient of indexing is a scatter, which stops XLA fusing NUTS's loops."""
+    if values.size * places.size > 10_000:
+        return values[places]
+    return jnp.where(places[:, None] == jnp.arange(len(values))[None, :], values[None, :], 0.0).sum(1)
+
+
 class Program(eqx.Module):
     layout: Layout = eqx.field(static=True)
     method: Method = eqx.field(static=True)
@@ -135,10 +142,10 @@ class Program(eqx.Module):
             scope = rows.columns | values | self.varying_at(values, times) | {TIME: times}
             for i, name in enumerate(names):
                 if name in model.compartments:
-                    scope[name] = states[:, i][rows.at] + _TINY
+                    scope[name] = _pick(states[:, i], rows.at) + _TINY
                 else:
                     scope[name] = jnp.maximum(
-                        states[:, i][rows.end] - states[:, i][rows.begin], _TINY
+                        _pick(states[:, i], rows.end) - _pick(states[:, i], rows.begin), _TINY
                     )
             lets = {name: value for name, value in model.definitions.items() if name in law.names}
             scope.update(zip(lets, ex.evaluate(list(lets.values()), scope), strict=True))

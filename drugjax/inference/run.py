@@ -12,8 +12,8 @@ import numpy as np
 from drugjax.errors import InputError, NumericalError, require_count, require_known
 from drugjax.inference import nuts
 from drugjax.inference.calibration import Calibration, Sampler
-from drugjax.inference.diagnostics import load_arviz, separate_modes
-from drugjax.inference.draws import check_data, frozen_equations, named_draws, prior_points
+from drugjax.inference.diagnostics import separate_modes
+from drugjax.inference.draws import check_laws, frozen_equations, named_draws, prior_points
 from drugjax.inference.optimise import Found, climb, curvature
 from drugjax.inference.posterior import Posterior, Record
 from drugjax.inference.program import Program, compile_program
@@ -39,6 +39,7 @@ def silent(stage: str, share: float) -> None:
     """Show no progress."""
 
 
+@functools.cache
 def versions() -> dict[str, str]:
     found = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     return {**found, "python": platform.python_version()}
@@ -140,17 +141,18 @@ def run(calibration: Calibration, method: str, seed: int, progress: Progress = s
     require_count("seed", seed, 0, 2**32 - 1)
     progress("Compiling", 0)
     program = compile_program(calibration)
+    check_laws(program, [one.name for one in calibration.split()[0]])
+    # XLA releases the GIL, so the sampler compiles on one core while all else does on another.
+    background = ThreadPoolExecutor(1)
+    if method == "nuts":
+        background.submit(nuts.compile_sampler, program)
+    background.shutdown(wait=False)
     prior = np.asarray(prior_points(program, seed))
-    check_data(program, [one.name for one in calibration.split()[0]], prior[0])
-    with ThreadPoolExecutor(1) as background:
-        # This compiles on the core that would otherwise wait for the sampler's compilation.
-        prior_draws = background.submit(named_draws, program, calibration, prior)
-        if method == "nuts":
-            background.submit(load_arviz)
-            drawn = run_nuts(program, prior, calibration.sampler, seed, progress)
-        else:
-            drawn = _run_approximate(program, prior, calibration, method, seed)
-    progress("Compiling", 1)
+    prior_draws = named_draws(program, calibration, prior)
+    if method == "nuts":
+        drawn = run_nuts(program, prior, calibration.sampler, seed, progress)
+    else:
+        drawn = _run_approximate(program, prior, calibration, method, seed)
     chains, draws, _ = drawn.points.shape
     posterior = named_draws(program, calibration, drawn.points.reshape(chains * draws, -1))
     try:
@@ -162,6 +164,6 @@ def run(calibration: Calibration, method: str, seed: int, progress: Progress = s
         calibration,
         Record(method, int(seed), versions(), drawn.program.method, no_r0, **drawn.details),
         posterior={name: row.reshape(chains, draws) for name, row in posterior.items()},
-        prior={name: row[None] for name, row in prior_draws.result().items()},
+        prior={name: row[None] for name, row in prior_draws.items()},
         sample_stats=drawn.statistics,
     )

@@ -1,6 +1,7 @@
 """The solve that everything calls: it picks the solver and carries its own derivative rule."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -62,13 +63,20 @@ def integrate(
     return result.states, result.status
 
 
+def _in_one_piece(function: Callable[..., Marched]) -> Callable[..., Marched]:
+    """The same function. Reverse mode then passes it by, where it would slowly take its loops apart."""
+    whole = jax.custom_jvp(lambda *args: function(*args))
+    whole.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return whole
+
+
 def _integrate_jvp(equations: Equations, method: Method, primals: Any, tangents: Any) -> Any:
     # The whole Jacobian is solved for, under error control. What remains is a product with the
     # tangent, which JAX can transpose: so reverse mode works with no checkpoints or step limit.
     warn_if_untracked(equations)
     leaves = jax.tree.leaves(tangents[0])
     varied = [not isinstance(leaf, SymbolicZero) for leaf in leaves]
-    result = solve(equations, method, *primals, varied=varied)
+    result = _in_one_piece(functools.partial(solve, equations, method, varied=varied))(*primals)
     change = jnp.zeros_like(result.states)
     if result.sensitivities is not None:
         moving = [jnp.ravel(leaf) for leaf, moves in zip(leaves, varied, strict=True) if moves]
