@@ -36,7 +36,13 @@ def race(job, entries, rounds=7):
         for tool, (function, _, _) in entries.items():
             runs[tool].append(timed(function)[0])
     return [
-        Row(job, tool, (best := float(np.median(runs[tool]))), setup + max(first[tool] - best, 0), note)
+        Row(
+            job,
+            tool,
+            (best := float(np.median(runs[tool]))),
+            setup + max(first[tool] - best, 0),
+            note,
+        )
         for tool, (_, setup, note) in entries.items()
     ]
 

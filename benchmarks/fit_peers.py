@@ -53,16 +53,36 @@ def with_numpyro():
         gamma = numpyro.sample("gamma", dist.TruncatedNormal(0.4, 0.5, low=0))
         phi_inv = numpyro.sample("phi_inv", dist.Exponential(5))
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field), diffrax.Tsit5(), 0, 14, None, jnp.array([762.0, 1, 0]), (beta, gamma),
-            saveat=diffrax.SaveAt(ts=DAYS), stepsize_controller=diffrax.PIDController(1e-6, 1e-6), throw=False,
+            diffrax.ODETerm(field),
+            diffrax.Tsit5(),
+            0,
+            14,
+            None,
+            jnp.array([762.0, 1, 0]),
+            (beta, gamma),
+            saveat=diffrax.SaveAt(ts=DAYS),
+            stepsize_controller=diffrax.PIDController(1e-6, 1e-6),
+            throw=False,
         )
         mean = jnp.maximum(solution.ys[:, 1], 1e-9)
-        numpyro.sample("in_bed", dist.NegativeBinomial2(mean, 1 / phi_inv, validate_args=False), obs=IN_BED)
+        numpyro.sample(
+            "in_bed", dist.NegativeBinomial2(mean, 1 / phi_inv, validate_args=False), obs=IN_BED
+        )
 
-    sampler = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=1000, num_samples=1000, num_chains=4, chain_method="sequential", progress_bar=False)
+    sampler = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model),
+        num_warmup=1000,
+        num_samples=1000,
+        num_chains=4,
+        chain_method="sequential",
+        progress_bar=False,
+    )
     sampler.run(jax.random.key(0))
     draws = sampler.get_samples(group_by_chain=True)
-    return {"ess": smallest_ess(draws.values()), "r0": float(np.mean(draws["beta"] / draws["gamma"]))}
+    return {
+        "ess": smallest_ess(draws.values()),
+        "r0": float(np.mean(draws["beta"] / draws["gamma"])),
+    }
 
 
 def with_stan():
@@ -70,11 +90,16 @@ def with_stan():
 
     start = time.perf_counter()
     # The comment defeats the cache of built models.
-    model = stan.build(f"{STAN}// {time.time()}", data={"n": 14, "days": DAYS, "in_bed": IN_BED.astype(int)})
+    model = stan.build(
+        f"{STAN}// {time.time()}", data={"n": 14, "days": DAYS, "in_bed": IN_BED.astype(int)}
+    )
     build = time.perf_counter() - start
     chains = [model.sample(num_chains=1) for _ in range(4)]
     clocks = [re.search(rb"([\d.]+) seconds \(Total\)", chain.stan_outputs[0]) for chain in chains]
-    draws = {name: np.array([chain[name][0] for chain in chains]) for name in ("beta", "gamma", "phi_inv")}
+    draws = {
+        name: np.array([chain[name][0] for chain in chains])
+        for name in ("beta", "gamma", "phi_inv")
+    }
     return {
         "build": build,
         "chain_seconds": sum(float(clock[1]) for clock in clocks),

@@ -22,16 +22,24 @@ def compare(name):
     sets = {key: value * rng.uniform(0.5, 1, COUNT) for key, value in model.parameters.items()}
     symbols = {key: sympy.Symbol(key) for key in sets}
     r0 = sympy.sympify(" ".join(CLOSED_FORMS[name].split()), symbols)
-    forms = sympy.lambdify(list(symbols.values()), [r0, *(r0.diff(s) * s / r0 for s in symbols.values())], cse=True)
+    forms = sympy.lambdify(
+        list(symbols.values()), [r0, *(r0.diff(s) * s / r0 for s in symbols.values())], cse=True
+    )
 
     def ours():
         return dj.sweep(model, sets=sets, outputs=["r0", "indices"], progress=False)
 
-    rows = race(f"R0 and indices of {name}, a million sets", {"drugjax": (ours, 0, ""), "NumPy closed forms": (lambda: forms(*sets.values()), 0, "")}, rounds=5)
+    rows = race(
+        f"R0 and indices of {name}, a million sets",
+        {"drugjax": (ours, 0, ""), "NumPy closed forms": (lambda: forms(*sets.values()), 0, "")},
+        rounds=5,
+    )
     found, exact = ours(), np.broadcast_arrays(*forms(*sets.values()))
-    np.testing.assert_allclose(np.vstack([found["r0"], found["indices"].T]), exact, rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(
+        np.vstack([found["r0"], found["indices"].T]), exact, rtol=1e-8, atol=1e-10
+    )
     return rows
 
 
 def run():
-    return [row for name in list(CLOSED_FORMS)[:2] for row in compare(name)]
+    return [row for name in CLOSED_FORMS for row in compare(name)]

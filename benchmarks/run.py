@@ -15,7 +15,9 @@ def main():
     installed = {one.name.lower(): one.version for one in importlib.metadata.distributions()}
     versions = ", ".join(f"{name} {installed.get(name, 'absent')}" for name in LIBRARIES)
     print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {versions}\n")
-    print("| Job | Tool | Seconds | Times the first | Compiling (s) | Note |\n|---|---|--:|--:|--:|---|")
+    print(
+        "| Job | Tool | Seconds | Times the first | Compiling (s) | Note |\n|---|---|--:|--:|--:|---|"
+    )
     for suite in sys.argv[1:] or SUITES:
         if SUITES[suite] and SUITES[suite] not in installed:
             print(f"| {suite} | skipped: needs {SUITES[suite]} | | | | |")
@@ -25,7 +27,14 @@ def main():
             own = [row for row in rows if row.job == job]
             for row in own:
                 compiling = "" if row.compile_seconds is None else f"{row.compile_seconds:.1f}"
-                cells = (job if row is own[0] else "", row.tool, f"{row.seconds:.3g}", f"{row.seconds / own[0].seconds:.3g}", compiling, row.note)
+                cells = (
+                    job if row is own[0] else "",
+                    row.tool,
+                    f"{row.seconds:.3g}",
+                    f"{row.seconds / own[0].seconds:.3g}",
+                    compiling,
+                    row.note,
+                )
                 print(f"| {' | '.join(cells)} |", flush=True)
 
 

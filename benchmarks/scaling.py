@@ -24,8 +24,18 @@ def run():
     for output, counts in (("r0", (10**6, 10**7)), ("trajectory", (10**5, 10**6))):
         for count in counts:
             with tempfile.TemporaryDirectory() as folder:
-                printed = subprocess.check_output([sys.executable, "-c", _SCRIPT, output, str(count), folder])
+                printed = subprocess.check_output(
+                    [sys.executable, "-c", _SCRIPT, output, str(count), folder]
+                )
             seconds, peak = map(float, printed.split())
             megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-            rows.append(Row(f"Sweep of {output} to disk", f"drugjax, {count:,} members", seconds, None, f"peak {megabytes:.0f} MB"))
+            rows.append(
+                Row(
+                    f"Sweep of {output} to disk",
+                    f"drugjax, {count:,} members",
+                    seconds,
+                    None,
+                    f"peak {megabytes:.0f} MB",
+                )
+            )
     return rows

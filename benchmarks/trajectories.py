@@ -25,7 +25,9 @@ FIELD, START = plain_field(MODEL), np.array(list(MODEL.initial.values()))
 def with_drugjax(model, sets, times):
     def run(rtol, count):
         columns = dict(zip(model.parameters, sets[:, :count], strict=True))
-        found = dj.sweep(model, sets=columns, times=times, outputs="trajectory", rtol=rtol, progress=False)
+        found = dj.sweep(
+            model, sets=columns, times=times, outputs="trajectory", rtol=rtol, progress=False
+        )
         return found["trajectory"].values
 
     return run, TOLERANCES, COUNT
@@ -33,7 +35,9 @@ def with_drugjax(model, sets, times):
 
 def with_scipy(sets, times):
     def run(rtol, count):
-        solve = lambda p: odeint(lambda y, _: FIELD(y, p), START, [0, *times], rtol=rtol, atol=1e-16)  # noqa: E731
+        solve = lambda p: odeint(
+            lambda y, _: FIELD(y, p), START, [0, *times], rtol=rtol, atol=1e-16
+        )  # noqa: E731
         return np.array([solve(p)[1:] for p in sets.T[:count].tolist()])
 
     return run, TOLERANCES, CHECKED
@@ -45,7 +49,17 @@ def with_diffrax(sets, times):
     def solve(rtol, parameters):
         term = diffrax.ODETerm(lambda t, y, p: jnp.stack(FIELD(y, p)))
         control, save = diffrax.PIDController(rtol, 1e-16), diffrax.SaveAt(ts=times)
-        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, times[-1], None, START, parameters, saveat=save, stepsize_controller=control).ys
+        return diffrax.diffeqsolve(
+            term,
+            diffrax.Tsit5(),
+            0,
+            times[-1],
+            None,
+            START,
+            parameters,
+            saveat=save,
+            stepsize_controller=control,
+        ).ys
 
     return lambda rtol, count: np.asarray(solve(rtol, sets.T[:4096]))[:count], TOLERANCES, 4096
 
@@ -58,7 +72,15 @@ def with_numba(sets, times):
 
     @inline
     def moved(y, h, k):
-        return (y[0] + h * k[0], y[1] + h * k[1], y[2] + h * k[2], y[3] + h * k[3], y[4] + h * k[4], y[5] + h * k[5], y[6] + h * k[6])
+        return (
+            y[0] + h * k[0],
+            y[1] + h * k[1],
+            y[2] + h * k[2],
+            y[3] + h * k[3],
+            y[4] + h * k[4],
+            y[5] + h * k[5],
+            y[6] + h * k[6],
+        )
 
     @numba.njit(fastmath=True, parallel=True)
     def solve(rows, start, times, steps):
@@ -88,12 +110,16 @@ def with_heyoka(sets, times):
 
     lanes, solvers = 2 * heyoka.recommended_simd_size(), {}
     states = heyoka.make_vars(*MODEL.compartments)
-    system = list(zip(states, FIELD(states, [heyoka.par[i] for i in range(len(sets))]), strict=True))
+    system = list(
+        zip(states, FIELD(states, [heyoka.par[i] for i in range(len(sets))]), strict=True)
+    )
     grid = np.repeat([0, *times], lanes).reshape(-1, lanes)
 
     def run(tolerance, count):
         if tolerance not in solvers:
-            one = heyoka.taylor_adaptive_batch(system, np.zeros((7, lanes)), tol=tolerance, fast_math=True)
+            one = heyoka.taylor_adaptive_batch(
+                system, np.zeros((7, lanes)), tol=tolerance, fast_math=True
+            )
             solvers[tolerance] = [copy.deepcopy(one) for _ in range(core_count())]
         out = np.empty((count, len(times), 7))
 
@@ -128,14 +154,24 @@ def compare(job, times):
         "drugjax, from a model file": lambda *args: with_drugjax(from_file, *args),
         "SciPy odeint": with_scipy,
         "Diffrax under vmap": with_diffrax,
-        **{name: make for name, make in (("Numba", with_numba), ("heyoka", with_heyoka)) if importlib.util.find_spec(name.lower())},
+        **{
+            name: make
+            for name, make in (("Numba", with_numba), ("heyoka", with_heyoka))
+            if importlib.util.find_spec(name.lower())
+        },
     }
     entries, counts = {}, {}
     for tool, make in tools.items():
         setup, (run, settings, counts[tool]) = timed(lambda make=make: make(sets, times))
         setup += timed(lambda run=run, first=settings[0]: run(first, CHECKED))[0]
-        setting, error = cheapest_setting(settings, lambda s, run=run: worst_error(run(s, CHECKED), exact))
-        entries[tool] = (lambda run=run, s=setting, n=counts[tool]: run(s, n), setup, f"setting {setting:.2g}, error {error:.0e}")
+        setting, error = cheapest_setting(
+            settings, lambda s, run=run: worst_error(run(s, CHECKED), exact)
+        )
+        entries[tool] = (
+            lambda run=run, s=setting, n=counts[tool]: run(s, n),
+            setup,
+            f"setting {setting:.2g}, error {error:.0e}",
+        )
     rows = race(job, entries)
     for row in rows:
         row.seconds *= COUNT / counts[row.tool]
@@ -143,5 +179,8 @@ def compare(job, times):
 
 
 def run():
-    jobs = {f"{COUNT:,} trajectories, saved at 10 times": np.linspace(5, 50, 10), f"{COUNT:,} final states": np.array([50.0])}
+    jobs = {
+        f"{COUNT:,} trajectories, saved at 10 times": np.linspace(5, 50, 10),
+        f"{COUNT:,} final states": np.array([50.0]),
+    }
     return list(itertools.chain.from_iterable(compare(*job) for job in jobs.items()))

@@ -1,6 +1,7 @@
 """R0 and its gradient for many parameter sets."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -21,8 +22,16 @@ from drugjax.analysis.reproduction import generations, r0_with_state
 from drugjax.model import expression as ex
 from drugjax.model.equations import Equations
 from drugjax.solve.batch import Batch, Kernel, evaluate_with_retry, with_status
-from drugjax.solve.linear import MAX_WRITTEN_OUT, factor, jacobian_column
-from drugjax.solve.status import Status, first_failure
+from drugjax.solve.lanes import march_lanes
+from drugjax.solve.linear import (
+    MAX_WRITTEN_OUT,
+    computed_once,
+    factor,
+    jacobian_column,
+    jacobian_entries,
+)
+from drugjax.solve.march import Problem
+from drugjax.solve.status import Status, first_failure, void_unless
 
 
 def _has_direct_route(equations: Equations) -> bool:
@@ -31,14 +40,53 @@ def _has_direct_route(equations: Equations) -> bool:
         len(parts.entries) == 1
         and not parts.kinked
         and len(equations.users) <= MAX_WRITTEN_OUT
-        and is_linear(drug_free_face(equations))
+        and len(drug_free_face(equations).compartments) <= MAX_WRITTEN_OUT
         and all(rate is ex.ZERO for rate in flows_at_zero(equations))
     )
 
 
-def _direct_r0(equations: Equations, parameters: Any, initial: Any) -> tuple[Array, Any]:
+def _approach(face: Equations, parameters: Any, start: Any) -> Any:
+    """A block of members, integrated roughly for 16 of their slowest flow's time scales."""
+    loss = [ex.build("/", f.rate, ex.symbol(f.source)) for f in face.flows if f.source]
+    size = sum(start)
+    rates = face.stacked(loss or [ex.ONE], [value + 1e-3 * size for value in start], parameters)
+    horizon = 16 / jnp.where(rates > 0, rates, jnp.inf).min(0)
+    states, _, status = march_lanes(
+        face, Problem(parameters, start, jnp.zeros(()), horizon[None]), 1e-5, False
+    )
+    return tuple(void_unless(status[None] == Status.OK, states[0]))
+
+
+def _newton(face: Equations, parameters: Any, near: Any) -> tuple[Any, Any]:
+    """The steady state that the integration was reaching, and whether that is beyond doubt."""
+    fixed, state = jax.lax.stop_gradient(parameters), near
+    for last in (False, False, True):
+        slopes = jacobian_entries(face, state, fixed)
+        factors = factor({at: -slope for at, slope in slopes.items()}, len(state))
+        steps = factors.solve(face.evaluate(face.derivatives, state, parameters if last else fixed))
+        state = tuple(computed_once(value + step for value, step in zip(state, steps, strict=True)))
+    size, pivots = sum(near), [factors.entries[i, i] for i in range(len(state))]
+    # A saddle between two drug-free states has a negative determinant; a conserved total, none.
+    checks = [math.prod(pivots) > 0]
+    checks += [jnp.abs(pivot * slopes.get((i, i), 0.0)) < 1e6 for i, pivot in enumerate(pivots)]
+    checks += [
+        jnp.abs(a - b) <= 1e-3 * jnp.abs(a) + 1e-6 * size for a, b in zip(state, near, strict=True)
+    ]
+    checks += [
+        jnp.abs(step) <= 1e-9 * jnp.abs(a) + 1e-15 * size
+        for a, step in zip(state, steps, strict=True)
+    ]
+    tidy = tuple(
+        jnp.where(jnp.abs(value) < 1e-15 * size, value - jax.lax.stop_gradient(value), value)
+        for value in state
+    )
+    return tidy, functools.reduce(jnp.logical_and, checks)
+
+
+def _direct_r0(equations: Equations, parameters: Any, start: Any) -> tuple[Array, Any]:
     """R0 by elimination alone, and whether the conditions that make that right all hold."""
-    others, sure = solve_linear(drug_free_face(equations), parameters, returned(equations, initial))
+    face = drug_free_face(equations)
+    others, sure = (solve_linear if is_linear(face) else _newton)(face, parameters, start)
     state = with_users(equations, others, jnp.zeros(()))
     gains, losses, (entry,), _ = generations(equations)
     count = len(equations.users)
@@ -72,10 +120,13 @@ def _outputs(function: Any, output: str, parameters: Any) -> tuple[list[Any], An
 
 
 def _quick(equations: Equations, output: str, parameters: Any, initial: Any) -> Array:
-    def member(parameters: Any, initial: Any) -> Any:
-        return _outputs(lambda p: _direct_r0(equations, p, initial), output, parameters)
+    def member(parameters: Any, start: Any) -> Any:
+        return _outputs(lambda p: _direct_r0(equations, p, start), output, parameters)
 
-    rows, sure = jax.vmap(member)(parameters, initial)
+    face, start = drug_free_face(equations), returned(equations, initial)
+    rows, sure = jax.vmap(member)(
+        parameters, start if is_linear(face) else _approach(face, parameters, start)
+    )
     if output == "indices":
         sure &= rows[0] > 0
     return with_status(rows, first_failure((sure, Status.NOT_SETTLED)))
@@ -90,7 +141,7 @@ def _thorough(equations: Equations, output: str, parameters: Any, initial: Any) 
 def r0_kernels(equations: Equations, output: str) -> tuple[Kernel | None, Kernel]:
     require_r0(equations)
     rows = 2 if output == "r0" else 2 + len(equations.parameters)
-    quick = Kernel(_quick, rows, (output,), lanes=64) if _has_direct_route(equations) else None
+    quick = Kernel(_quick, rows, (output,), lanes=128) if _has_direct_route(equations) else None
     return quick, Kernel(_thorough, rows, (output,))
 
 

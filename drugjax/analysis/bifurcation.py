@@ -107,8 +107,16 @@ class Bifurcation:
             for end in () if branch.drug_free else (0, -1):
                 gone = branch.states.iloc[end] < 1e-6 * branch.states.max()
                 emptied = [str(c) for c in gone.index[gone] if c not in self.model.users]
-                if emptied and not gone[list(self.model.users)].any() and not np.isclose(branch.values[end], self.range, rtol=1e-4, atol=1e-6 * np.ptp(self.range)).any():
-                    found.append(f"A branch ends at {name} = {branch.values[end]:.4g}, where {' and '.join(emptied)} would turn negative.")
+                if (
+                    emptied
+                    and not gone[list(self.model.users)].any()
+                    and not np.isclose(
+                        branch.values[end], self.range, rtol=1e-4, atol=1e-6 * np.ptp(self.range)
+                    ).any()
+                ):
+                    found.append(
+                        f"A branch ends at {name} = {branch.values[end]:.4g}, where {' and '.join(emptied)} would turn negative."
+                    )
         if not self.complete:
             found.append(
                 "A branch could not be followed to its end, so folds and Hopf points may be missing."

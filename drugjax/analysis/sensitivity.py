@@ -101,7 +101,9 @@ def endemic_sensitivity(model: Model, *, normalised: bool = True) -> pd.DataFram
     slopes, (state, status) = jax.device_get(_endemic_slopes(equations, inputs))
     raise_for(status)
     if not np.isfinite(slopes).all():
-        raise InputError("the long-run state is not an isolated equilibrium, so it has no implicit derivative")
+        raise InputError(
+            "the long-run state is not an isolated equilibrium, so it has no implicit derivative"
+        )
     table = _per_cent(slopes, inputs, state) if normalised else slopes
     return pd.DataFrame(table.T, list(equations.inputs), list(equations.compartments))
 

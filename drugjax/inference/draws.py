@@ -51,7 +51,9 @@ def check_laws(program: Program, names: list[str]) -> None:
 
     def build() -> None:
         states = jnp.ones((len(program.times), len(program.layout.solved.compartments)))
-        values = program.resolve(lambda i, name, prior: jnp.ones(_single_number(name, prior).shape()))
+        values = program.resolve(
+            lambda i, name, prior: jnp.ones(_single_number(name, prior).shape())
+        )
         laws.extend(law for law, _ in program.likelihoods(values, states))
 
     try:

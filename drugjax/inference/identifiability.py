@@ -38,7 +38,9 @@ class Identifiability:
         if self.directions is not None:
             weak = self.directions[self.directions["information"] < 1]
             total = len(self.directions) + self.unseen
-            found.append(f"The data say less than the priors along {len(weak) + self.unseen} of {total} directions.")
+            found.append(
+                f"The data say less than the priors along {len(weak) + self.unseen} of {total} directions."
+            )
             if self.unseen:
                 found[-1] += f" Along {self.unseen} they say nothing at all."
             if len(weak):

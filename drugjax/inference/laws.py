@@ -41,7 +41,9 @@ class WrittenLaw:
         keywords = dict(self.keywords)
         numbers = ex.evaluate([*self.args, *keywords.values()], values)
         named = dict(zip(keywords, numbers[len(self.args) :], strict=True))
-        family = NegativeBinomial2 if self.family == "NegativeBinomial2" else getattr(dist, self.family)
+        family = (
+            NegativeBinomial2 if self.family == "NegativeBinomial2" else getattr(dist, self.family)
+        )
         return family(*numbers[: len(self.args)], **named, validate_args=False)
 
     def check(self) -> None:
@@ -145,7 +147,8 @@ def as_law(given: Any) -> Law:
         law = WrittenLaw(
             family,
             tuple(folded[: len(args)]),
-            tuple(zip(keywords, folded[len(args) :], strict=True)), given.strip(),
+            tuple(zip(keywords, folded[len(args) :], strict=True)),
+            given.strip(),
         )
         law.check()
         return law

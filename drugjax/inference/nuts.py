@@ -53,7 +53,15 @@ class _Chain(NamedTuple):
         return cls(np.zeros_like(gradient), np.float64(potential), gradient, key, tuning)
 
 
-def advance_chain(program: Program, centre: Any, axes: Any, chain: _Chain, target_accept: Any, warmup: Any, count: Any) -> Any:
+def advance_chain(
+    program: Program,
+    centre: Any,
+    axes: Any,
+    chain: _Chain,
+    target_accept: Any,
+    warmup: Any,
+    count: Any,
+) -> Any:
     """`count` iterations, and a row of statistics and offsets for each. The first `warmup` tune."""
     failures = jax.new_ref(jnp.zeros((), jnp.int32))
 
@@ -73,7 +81,15 @@ def advance_chain(program: Program, centre: Any, axes: Any, chain: _Chain, targe
         failures[...] = jnp.int32(0)
         state = step(state._replace(adapt_state=state.adapt_state._replace(step_size=size)))
         tuned = tune(target_accept - state.accept_prob, tuning)
-        statistics = (-state.potential_energy, state.energy, state.diverging, state.num_steps, state.accept_prob, size, failures[...])
+        statistics = (
+            -state.potential_energy,
+            state.energy,
+            state.diverging,
+            state.num_steps,
+            state.accept_prob,
+            size,
+            failures[...],
+        )
         row = jnp.concatenate([jnp.array(statistics, float), state.z])
         tuning = jax.tree.map(lambda new, old: jnp.where(warming, new, old), tuned, tuning)
         return state, tuning, jax.lax.dynamic_update_index_in_dim(rows, row, index, 0)
@@ -82,11 +98,15 @@ def advance_chain(program: Program, centre: Any, axes: Any, chain: _Chain, targe
     state = init(ParamInfo(*chain[:3]), 0, rng_key=jax.random.wrap_key_data(chain.key), **fixed)
     rows = jnp.zeros((_BLOCK, len(_STATISTICS) + len(centre)))
     state, tuning, rows = jax.lax.fori_loop(0, count, iterate, (state, chain.tuning, rows))
-    return _Chain(state.z, state.potential_energy, state.z_grad, jax.random.key_data(state.rng_key), tuning), rows
+    return _Chain(
+        state.z, state.potential_energy, state.z_grad, jax.random.key_data(state.rng_key), tuning
+    ), rows
 
 
 # LLVM's costly passes make these scalar loops slower to run as well as to compile.
-_advance_chain = jax.jit(advance_chain, compiler_options={"xla_llvm_disable_expensive_passes": True})
+_advance_chain = jax.jit(
+    advance_chain, compiler_options={"xla_llvm_disable_expensive_passes": True}
+)
 
 
 def compile_sampler(program: Program) -> None:
@@ -129,7 +149,9 @@ def sample(
         parts = []
         for done in range(0, length, _BLOCK):
             count = min(_BLOCK, length - done)
-            state, rows = _advance_chain(*fixed, state, float(target_accept), int(stage), int(count))
+            state, rows = _advance_chain(
+                *fixed, state, float(target_accept), int(stage), int(count)
+            )
             parts.append(np.asarray(rows)[:count])
             advance(count / work)
             if stop.is_set():

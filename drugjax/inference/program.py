@@ -47,7 +47,9 @@ def _pick(values: Float[Array, " time"], places: Int[Array, " row"]) -> Float[Ar
     """`values[places]`. The gradient of indexing is a scatter, which stops XLA fusing NUTS's loops."""
     if values.size * places.size > 10_000:
         return values[places]
-    return jnp.where(places[:, None] == jnp.arange(len(values))[None, :], values[None, :], 0.0).sum(1)
+    return jnp.where(places[:, None] == jnp.arange(len(values))[None, :], values[None, :], 0.0).sum(
+        1
+    )
 
 
 class Program(eqx.Module):

@@ -59,13 +59,13 @@ def checked(name: str, value: Any, limits: tuple[float, float]) -> Any:
         raise InputError(f"{name} must be a number, not {value!r}")
     values = np.asarray(value, np.float64)
     low, high = limits
-    wrong = values[~(np.isfinite(values) & (values >= low) & (values <= high))]
-    if wrong.size:
-        if not np.isfinite(wrong[0]):
-            allowed = "a finite number"
-        else:
+    # NaN spreads to both extremes, so they speak for every value.
+    for extreme in (values.min(), values.max()) if values.size else ():
+        if not math.isfinite(extreme):
+            raise InputError(f"{name} must be a finite number, not {extreme:g}")
+        if not low <= extreme <= high:
             allowed = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-        raise InputError(f"{name} must be {allowed}, not {wrong[0]:g}")
+            raise InputError(f"{name} must be {allowed}, not {extreme:g}")
     return values[()]
 
 

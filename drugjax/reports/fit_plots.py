@@ -32,7 +32,9 @@ def _log_axis(ax: Any, finest: float = 1e4) -> None:
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     ax.xaxis.set_major_locator(
-        MaxNLocator(4) if high < 8 * low else LogLocator(subs=(1, 3) if high < finest * low else (1,))
+        MaxNLocator(4)
+        if high < 8 * low
+        else LogLocator(subs=(1, 3) if high < finest * low else (1,))
     )
     ax.xaxis.set_minor_formatter(NullFormatter())
     style.plain_ticks(ax.xaxis)

@@ -22,7 +22,9 @@ from drugjax.sweeps.global_sensitivity import global_sensitivity
 
 def r0_headline(section: Section, model: Model) -> None:
     value = float(r0(model))
-    meaning = "use can spread from a few users" if value > 1 else "use cannot spread from a few users"
+    meaning = (
+        "use can spread from a few users" if value > 1 else "use cannot spread from a few users"
+    )
     section.headlines.append(
         f"R0 is {value:.4g}, so {meaning}. The parameters are assumed, not fitted, so this figure has no interval."
     )
@@ -78,9 +80,14 @@ def lever_sentence(model: Model, indices: pd.Series) -> str:
     if ranked.empty:
         return "No parameter moves R0."
     top = ranked[ranked.abs() >= ranked.abs().iloc[:3].min() * (1 - 1e-6)].head(6)
-    about = {name: f"{info.about}, " * bool(info.about) for name, info in parameter_info(type(model)).items()}
+    about = {
+        name: f"{info.about}, " * bool(info.about)
+        for name, info in parameter_info(type(model)).items()
+    }
     levers = listed([f"{name} ({about[str(name)]}{index:+.2f})" for name, index in top.items()])
-    return f"The strongest levers on R0 are {levers}. Each figure is the % change in R0 for 1% more."
+    return (
+        f"The strongest levers on R0 are {levers}. Each figure is the % change in R0 for 1% more."
+    )
 
 
 def local_indices(section: Section, model: Model) -> None:

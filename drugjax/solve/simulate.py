@@ -1,5 +1,6 @@
 """Trajectories of a model."""
 
+import functools
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from drugjax.errors import DrugjaxWarning, InputError, require_known
+from drugjax.model.equations import Equations
 from drugjax.model.model import Model, checked, is_traced, unpack
 from drugjax.solve.integrate import integrate
 from drugjax.solve.march import Problem
@@ -22,7 +24,13 @@ MAX_STEPS = 1_000_000
 MAX_TIMES = 1_000_000
 ANY_NUMBER = (-np.inf, np.inf)
 
-_integrate = jax.jit(integrate, static_argnums=(0, 1))
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(equations: Equations, numbers: Any, times: Any) -> Any:
+    *inputs, start, rtol = numbers
+    return integrate(
+        equations, "auto", Problem(*equations.split(inputs), start, times), rtol, MAX_STEPS
+    )
 
 
 class Trajectory(eqx.Module):
@@ -82,8 +90,12 @@ def simulate(
     """
     equations, parameters, initial = unpack(model)
     start = checked("start", start, ANY_NUMBER)
-    problem = Problem(parameters, initial, start, checked_times(times, start))
-    values, status = _integrate(equations, "auto", problem, checked_tolerance(rtol), MAX_STEPS)
+    times, numbers = (
+        checked_times(times, start),
+        (*parameters, *initial, start, checked_tolerance(rtol)),
+    )
+    # One array is quicker to pass; separate numbers let autodiff skip those that are fixed.
+    values, status = _solve(equations, numbers if is_traced(numbers) else np.array(numbers), times)
     if throw:
         raise_for(status)
     if not is_traced(values) and (negative := (np.asarray(values) < 0).any(0)).any():
@@ -93,4 +105,4 @@ def simulate(
             DrugjaxWarning,
             stacklevel=2,
         )
-    return Trajectory(problem.times, values, status, equations.compartments)
+    return Trajectory(times, values, status, equations.compartments)

@@ -14,7 +14,7 @@ from drugjax.solve.lanes import march_lanes
 from drugjax.solve.march import Problem
 
 MAX_STEPS = 100_000
-_LANES = 32
+_LANES = 64
 
 
 def _at_own_peaks(solver: Any, peak_times: Array) -> Array:
