@@ -1,4 +1,6 @@
-"""The influenza fit in plain NumPyro or in Stan. Prints JSON: run as `fit_peers.py numpyro|stan`."""
+"""The influenza fit in plain NumPyro or in Stan. Prints JSON: run as `fit_peers.py
+numpyro|stan`.
+"""
 
 import json
 import re

@@ -52,7 +52,8 @@ def run():
     if importlib.util.find_spec("stan"):
         with tempfile.TemporaryDirectory() as folder:
             _, found = in_process(peers, "stan", XDG_CACHE_HOME=folder)
-        # PyStan's wall time is mostly output handling, so Stan gets its own clock and perfect scaling.
+        # PyStan's wall time is mostly output handling, so Stan gets its own clock and perfect
+        # scaling.
         sampling = found["chain_seconds"] / min(4, core_count())
         rows.append(
             Row(

@@ -7,12 +7,18 @@ from common import race
 import drugjax as dj
 
 COUNT = 10**6
+_EXPOSED = "(mu + rho*xi) / (mu + rho)"
+_TREATED = "(k1 + k2 + k3 + mu + delta3)"
+_REGULAR = f"((gamma + mu + delta2) * {_TREATED} - gamma*eta*k2)"
+_SUM = "(alpha*A/mu + mu)"
 CLOSED_FORMS = {
-    "burkina": """alpha * (((mu + rho*xi)/(mu + rho)*b1 + lambda1) * ((gamma + mu + delta2)*(k1 + k2 + k3 + mu + delta3) - gamma*eta*k2)
-        + ((mu + rho*xi)/(mu + rho)*b2 + lambda2) * theta1*(k1 + k2 + k3 + mu + delta3) + ((mu + rho*xi)/(mu + rho)*b3 + lambda3) * gamma*eta*theta1)
-        / ((alpha + mu) * ((mu + delta1 + theta1 + theta2) * ((gamma + mu + delta2)*(k1 + k2 + k3 + mu + delta3) - gamma*eta*k2) - gamma*eta*k1*theta1))""",
-    "media": "beta * Lambda * (theta*(rho2 + mu + sigma) + alpha) / (mu * (alpha + rho1 + mu) * (rho2 + mu + sigma))",
-    "deterrence": """2*(1 - b)*A / (alpha*A/mu + mu + sqrt((alpha*A/mu + mu)**2 - 4*alpha*(1 - b)*A))
+    "burkina": f"""alpha / (alpha + mu) * (({_EXPOSED}*b1 + lambda1) * {_REGULAR}
+        + ({_EXPOSED}*b2 + lambda2) * theta1*{_TREATED}
+        + ({_EXPOSED}*b3 + lambda3) * gamma*eta*theta1)
+        / ((mu + delta1 + theta1 + theta2) * {_REGULAR} - gamma*eta*k1*theta1)""",
+    "media": """beta * Lambda * (theta*(rho2 + mu + sigma) + alpha)
+        / (mu * (alpha + rho1 + mu) * (rho2 + mu + sigma))""",
+    "deterrence": f"""2*(1 - b)*A / ({_SUM} + sqrt({_SUM}**2 - 4*alpha*(1 - b)*A))
         * (beta1 + beta2*gamma/(mu + r2 + d2)) / (mu + gamma + r1 + d1)""",
 }
 

@@ -1,4 +1,6 @@
-"""drugjax beside its peers: `python benchmarks/run.py [fits trajectories indices stiff scaling]`."""
+"""drugjax beside its peers: `python benchmarks/run.py [fits trajectories indices stiff
+scaling]`.
+"""
 
 import importlib
 import importlib.metadata
@@ -16,7 +18,8 @@ def main():
     versions = ", ".join(f"{name} {installed.get(name, 'absent')}" for name in LIBRARIES)
     print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {versions}\n")
     print(
-        "| Job | Tool | Seconds | Times the first | Compiling (s) | Note |\n|---|---|--:|--:|--:|---|"
+        "| Job | Tool | Seconds | Times the first | Compiling (s) | Note |\n"
+        "|---|---|--:|--:|--:|---|"
     )
     for suite in sys.argv[1:] or SUITES:
         if SUITES[suite] and SUITES[suite] not in installed:

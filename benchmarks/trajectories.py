@@ -35,9 +35,9 @@ def with_drugjax(model, sets, times):
 
 def with_scipy(sets, times):
     def run(rtol, count):
-        solve = lambda p: odeint(
-            lambda y, _: FIELD(y, p), START, [0, *times], rtol=rtol, atol=1e-16
-        )  # noqa: E731
+        def solve(p):
+            return odeint(lambda y, _: FIELD(y, p), START, [0, *times], rtol=rtol, atol=1e-16)
+
         return np.array([solve(p)[1:] for p in sets.T[:count].tolist()])
 
     return run, TOLERANCES, CHECKED

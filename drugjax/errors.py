@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class InputError(ValueError):
@@ -35,7 +36,7 @@ def require_known(kind: str, names: Collection[str], valid: Collection[str]) -> 
             raise unknown_name(kind, str(name), valid)
 
 
-def require_count(name: str, value: int, low: int, high: int) -> None:
+def require_count(name: str, value: Any, low: int, high: int) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or not low <= value <= high:
         raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
 

@@ -63,7 +63,9 @@ class Bifurcation:
 
     @property
     def r0_to_end_use(self) -> float | None:
-        """The R0 below which no endemic state was found; None if use persists to the range's end."""
+        """The R0 below which no endemic state was found; None if use persists to the range's
+        end.
+        """
         lowest = self._lowest_endemic_r0()
         at_fold = [fold.r0 for fold in self.folds if fold.r0 <= lowest + 1e-9]
         if at_fold:
@@ -79,7 +81,8 @@ class Bifurcation:
                 else "the coefficients give no direction"
             )
             found.append(
-                f"R0 = 1 at {name} = {one.value:.6g}, and {kind} (a = {one.a:.3g}, b = {one.b:.3g})."
+                f"R0 = 1 at {name} = {one.value:.6g}, and {kind} (a = {one.a:.3g}, b = "
+                f"{one.b:.3g})."
             )
         if not self.thresholds:
             reason = (
@@ -93,7 +96,10 @@ class Bifurcation:
                 + (
                     f"R0 must go below {needed:.4g}."
                     if needed
-                    else f"it persists to the end of this range of {name}; widen the range to see how low R0 must go."
+                    else (
+                        f"it persists to the end of this range of {name}; widen the range to see "
+                        "how low R0 must go."
+                    )
                 )
             )
         for kind, points in (
@@ -115,11 +121,13 @@ class Bifurcation:
                     ).any()
                 ):
                     found.append(
-                        f"A branch ends at {name} = {branch.values[end]:.4g}, where {' and '.join(emptied)} would turn negative."
+                        f"A branch ends at {name} = {branch.values[end]:.4g}, where "
+                        f"{' and '.join(emptied)} would turn negative."
                     )
         if not self.complete:
             found.append(
-                "A branch could not be followed to its end, so folds and Hopf points may be missing."
+                "A branch could not be followed to its end, so folds and Hopf points may be "
+                "missing."
             )
         return found
 
@@ -151,7 +159,8 @@ def _curves(
             if min(np.linalg.norm(end - start) for end in (c.points[0], c.points[-1])) < 1e-4
         )
         if one.direction and not any(endemic):
-            # Only users are predicted, so that Newton's method cannot fall back onto the drug-free branch.
+            # Only users are predicted, so that Newton's method cannot fall back onto the drug-free
+            # branch.
             users = np.isin(family.equations.compartments, family.equations.users)
             direction = np.append(users * one.growth / family.sizes, 0)
             live = (one.state > 0) | (np.abs(one.growth) > 1e-12)
@@ -194,7 +203,7 @@ def bifurcation(model: Model, parameter: str, low: float, high: float) -> Bifurc
     totals = searches[0][1]
     # On a line of equilibria only the drug-free one, which comes first, is a branch to follow.
     seeds = [
-        (s, v)
+        (s, float(v))
         for v, (states, _, line) in zip(values, searches, strict=True)
         for s in (states[:1] if line else states)
     ]
@@ -204,7 +213,7 @@ def bifurcation(model: Model, parameter: str, low: float, high: float) -> Bifurc
         classify(equations, index, np.array(at(v)), initial, totals)
         for v in (crossings(batch) if has_r0 else [])
     ]
-    sizes = np.max([state for state, _ in seeds] or [initial], axis=0)
+    sizes = np.max([state for state, _ in seeds] or [np.array(initial)], axis=0)
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
     family = Family(
         equations, index, np.array(parameters), np.array(initial), totals, low, high, sizes

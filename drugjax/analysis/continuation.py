@@ -28,7 +28,9 @@ def _linearise(equations: Equations, index: int, parameters: Any, state: Any, va
 
 @dataclass(frozen=True)
 class Family:
-    """The equilibria as one parameter varies. A point is the scaled state, then a place in [0, 1]."""
+    """The equilibria as one parameter varies. A point is the scaled state, then a place in [0,
+    1].
+    """
 
     equations: Equations
     index: int
@@ -123,7 +125,9 @@ class _Walker:
     def step(
         self, point: np.ndarray, direction: np.ndarray, length: float
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The branch's point and tangent at `length` along `direction`, if Newton's method gets there."""
+        """The branch's point and tangent at `length` along `direction`, if Newton's method gets
+        there.
+        """
         moved = point + length * direction
         for _ in range(8):
             residual, matrix = self.bordered(moved, direction)
@@ -206,7 +210,7 @@ def follow(
             )
             return curve
         curve.points.append(moved)
-        curve.closed = (
+        curve.closed = bool(
             len(curve.points) > 50
             and (start - point) @ (moved - start) >= 0
             and np.linalg.norm(moved - start) < 1.1 * length

@@ -57,7 +57,7 @@ def returned(equations: Equations, initial: Any) -> Scalars:
         origins = _origins(equations, user)
         pool = sum(given[name] for name in origins)
         for name in origins:
-            share = 1.0
+            share: Any = 1.0
             if len(origins) > 1:
                 share = jnp.where(
                     pool > 0, given[name] / jnp.where(pool > 0, pool, 1), 1 / len(origins)

@@ -168,7 +168,8 @@ def search_equilibria(
     known, start = len(states), np.array(initial)
     starts = _starts(equations, np.array([*states, start]), count)
     ends, found = jax.device_get(_search(equations, parameters, start, totals, starts))
-    basis, kept, continuum = free_directions(totals), [], False
+    basis, continuum = free_directions(totals), False
+    kept: list[np.ndarray] = []
     for position, state in enumerate([*states, *ends[found]]):
         if any(np.allclose(state, other, rtol=1e-6, atol=1e-12 * other.max()) for other in kept):
             continue
@@ -188,12 +189,12 @@ def equilibria(model: Model, *, starts: int = STARTS) -> Equilibria:
     equations, *inputs = unpack(model)
     require_autonomous(equations)
     require_count("starts", starts, 8, 1_000_000)
-    parameters, initial = fixed = jax.lax.stop_gradient(inputs) if is_traced(inputs) else inputs
+    fixed: Any = jax.lax.stop_gradient(inputs) if is_traced(inputs) else inputs
     if is_traced(fixed):
         raise InputError(
             "equilibria cannot run under jit or vmap; use equilibrium(model, near=...)"
         )
-    parameters, initial = (tuple(map(np.float64, part)) for part in (parameters, initial))
+    parameters, initial = (tuple(map(np.float64, part)) for part in fixed)
     states, totals, continuum = search_equilibria(equations, parameters, initial, starts)
     users = list(equations.user_positions)
     found = Equilibria()
@@ -212,5 +213,8 @@ def equilibria(model: Model, *, starts: int = STARTS) -> Equilibria:
         )
     found.note = f"Found numerically, from {starts:,} starting states; others may exist."
     if continuum:
-        found.note += " There is also a whole line of equilibria; only those that the initial state leads to are listed."
+        found.note += (
+            " There is also a whole line of equilibria; only those that the initial state leads "
+            "to are listed."
+        )
     return found

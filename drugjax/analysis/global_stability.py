@@ -27,7 +27,8 @@ class GlobalStability:
     """Each counterexample is a state of the feasible region, or None if none was found.
 
     H1: without users, every state tends to the drug-free one. H2: users nowhere grow faster than
-    their linearisation there. With R0 < 1 the two are sufficient, not necessary, for use to die out.
+    their linearisation there. With R0 < 1 the two are sufficient, not necessary, for use to die
+    out.
     """
 
     r0: float
@@ -51,11 +52,13 @@ class GlobalStability:
         ):
             if state is not None:
                 found.append(
-                    f"Condition {name} fails: {meaning} {', '.join(f'{k} = {v:.4g}' for k, v in state.items())}."
+                    f"Condition {name} fails: {meaning} "
+                    f"{', '.join(f'{k} = {v:.4g}' for k, v in state.items())}."
                 )
         if self.conditions_hold:
             found.append(
-                f"Both conditions for global stability held at {self.samples:,} sampled states: numerical evidence, not a proof."
+                f"Both conditions for global stability held at {self.samples:,} sampled states: "
+                "numerical evidence, not a proof."
             )
         else:
             found.append(
@@ -74,7 +77,9 @@ class GlobalStability:
 def _feasible(
     equations: Equations, state: np.ndarray, totals: np.ndarray, live: np.ndarray, count: int
 ) -> np.ndarray:
-    """States in which each connected population is at most its drug-free size; exactly, if closed."""
+    """States in which each connected population is at most its drug-free size; exactly, if
+    closed.
+    """
     rng, names = np.random.default_rng(0), equations.compartments
     links = np.zeros((len(names), len(names)))
     for flow in equations.flows:

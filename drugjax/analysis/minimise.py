@@ -20,11 +20,12 @@ class Minimum(NamedTuple):
 
 def minimise(
     value_and_gradient: Callable[[Array], Any], start: Array, tolerance: Any, max_steps: Any
-) -> tuple[Minimum, Array]:
+) -> tuple[Minimum, Any]:
     """The best point and the evaluations used. It stops when gains stay below `tolerance`.
 
-    The objective gives ((value, a number to keep), gradient). The loop backtracks by itself: each further call of the objective, as in Optax's line searches,
-    would compile the ODE solver once more.
+    The objective gives ((value, a number to keep), gradient). The loop backtracks by itself: each
+    further call of the objective, as in Optax's line searches, would compile the ODE solver once
+    more.
     """
     lbfgs = optax.scale_by_lbfgs(memory_size=20)
 

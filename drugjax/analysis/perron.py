@@ -1,6 +1,7 @@
 """The spectral radius of a non-negative matrix, from matrix products alone.
 
-`eigvals` has no second derivative in JAX and may leave the GPU; repeated squaring has neither fault.
+`eigvals` has no second derivative in JAX and may leave the GPU; repeated squaring has neither
+fault.
 """
 
 from typing import Any

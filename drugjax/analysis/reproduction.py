@@ -105,7 +105,9 @@ def unpack_for_r0(model: Model) -> tuple[Equations, Any, Any]:
 
 
 def r0(model: Model) -> Float[Array, ""]:
-    """The basic reproduction number. Where there is none this raises; under jit or vmap it is NaN."""
+    """The basic reproduction number. Where there is none this raises; under jit or vmap it is
+    NaN.
+    """
     value, (_, status) = _r0(*unpack_for_r0(model))
     raise_for(status)
     return value

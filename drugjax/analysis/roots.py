@@ -17,7 +17,8 @@ _NEWTON_STEPS = 120
 def conserved(equations: Equations, parameters: Any, initial: Vector) -> Float[Array, "n n"]:
     """The projector onto the weighted totals that never change.
 
-    Sampling the derivative also finds those that hold only by the rates, as when births equal deaths.
+    Sampling the derivative also finds those that hold only by the rates, as when births equal
+    deaths.
     """
     size = len(initial)
     rng = np.random.default_rng(0)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from drugjax.analysis.equilibria import long_run_state, require_autonomous
 from drugjax.analysis.reproduction import r0_with_state, unpack_for_r0
-from drugjax.errors import require_known
+from drugjax.errors import InputError, require_known
 from drugjax.model import expression as ex
 from drugjax.model.equations import Equations
 from drugjax.model.expression import TIME, Expr

@@ -32,7 +32,9 @@ if TYPE_CHECKING:
 
 
 class Fit(Posterior):
-    """A posterior with its prior, data and description. `data` is an xarray DataTree in ArviZ's layout."""
+    """A posterior with its prior, data and description. `data` is an xarray DataTree in ArviZ's
+    layout.
+    """
 
     @classmethod
     def _from(cls, posterior: Posterior) -> "Fit":
@@ -71,7 +73,9 @@ class Fit(Posterior):
         at: float | None = None,
         draws: int = 1000,
     ) -> forecast.Forecast:
-        """Run the draws forward. `changes`, such as `{"omega": "2 * omega"}`, hold from time `at`."""
+        """Run the draws forward. `changes`, such as `{"omega": "2 * omega"}`, hold from time
+        `at`.
+        """
         return forecast.forecast(self, times, changes=changes, at=at, draws=draws)
 
     def backtest(self) -> pd.DataFrame:
@@ -162,7 +166,9 @@ def load_fit(path: PathLike, *, model: Model | None = None) -> Fit:
 
 
 def identifiability(subject: Model | Fit) -> Identifiability:
-    """Which parameters cannot be told apart: by any data, for a model; by its data too, for a fit."""
+    """Which parameters cannot be told apart: by any data, for a model; by its data too, for a
+    fit.
+    """
     return (
         fit_identifiability(subject)
         if isinstance(subject, Posterior)

@@ -105,8 +105,9 @@ def sweep(
     """Compute `outputs` for many parameter sets, each with its own error control and `status`.
 
     The sets are a grid (`vary` gives each name's values), `count` points of the design "lhs" or
-    "sobol" (`vary` gives each range), a table (`sets`: columns, or a path with its `decimal` mark), or a fit's draws.
-    Outputs are r0, indices, endemic, final, peak, trajectory, and gradients (of the final state).
+    "sobol" (`vary` gives each range), a table (`sets`: columns, or a path with its `decimal` mark),
+    or a fit's draws. Outputs are r0, indices, endemic, final, peak, trajectory, and gradients (of
+    the final state).
 
     With `out` (.nc, .zarr, .csv) memory stays bounded and a repeated call resumes; the result is
     read lazily, and for CSV holds only attributes. `scheduler` is a Dask address or Client.

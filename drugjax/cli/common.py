@@ -87,7 +87,7 @@ def values(name: str, text: str) -> Any:
     low, high, count = (number(name, part) for part in parts)
     require_count(
         f"the count of {name}", int(count) if count.is_integer() else count, 1, _MAX_VALUES
-    )  # type: ignore[arg-type]
+    )
     if text.endswith(":log") and min(low, high) <= 0:
         raise InputError(f"{name} needs ends above 0 for :log")
     return (np.geomspace if text.endswith(":log") else np.linspace)(low, high, int(count))

@@ -25,7 +25,10 @@ def fit(
         str,
         Argument(
             metavar="FIT",
-            help="A fit file, or indonesia, burkina-faso, indonesia-surveys, us-heroin or us-heroin-constant.",
+            help=(
+                "A fit file, or indonesia, burkina-faso, indonesia-surveys, us-heroin or "
+                "us-heroin-constant."
+            ),
         ),
     ],
     out: Annotated[
@@ -143,7 +146,8 @@ def check(
         )
         if unbounded := list(ends.index[ends > -1.92]):
             sentences.append(
-                f"The likelihood alone does not bound {', '.join(unbounded)} on both sides, within the range tried."
+                f"The likelihood alone does not bound {', '.join(unbounded)} on both sides, "
+                "within the range tried."
             )
         data["profile"] = profiles.to_dict("records")
     cli.show(json, {"findings": sentences, **data}, sentences, *tables.values())

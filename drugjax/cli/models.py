@@ -47,7 +47,10 @@ def models(
         for name, p in own["parameters"].items()
     ]
     compartments = [
-        f"{name:<10} {value:<12g} {own.get('labels', {}).get(name, '')}{' (users)' * (name in own['users'])}"
+        (
+            f"{name:<10} {value:<12g} "
+            f"{own.get('labels', {}).get(name, '')}{' (users)' * (name in own['users'])}"
+        )
         for name, value in own["compartments"].items()
     ]
     flows = pd.DataFrame.from_dict(own["flows"], orient="index")
@@ -156,6 +159,8 @@ def plot(
     """Draw a model."""
     from drugjax.errors import require_known
 
+    loaded, shown = cli.load(model, set, preset, users, new), cli.names(compartments)
+
     def varied() -> object:
         given = cli.pairs("--vary", "NAME=1,2,5", vary)
         if len(given) != 1:
@@ -179,7 +184,6 @@ def plot(
         "diagram": lambda: dj.plot_diagram(loaded),
     }
     require_known("plot", [kind], kinds)
-    loaded, shown = cli.load(model, set, preset, users, new), cli.names(compartments)
     cli.check_targets(force, plot=out)
     cli.save_plot(kinds[kind], out, force)
     cli.show(json, {"out": str(out)}, f"Saved {out}")
@@ -204,7 +208,8 @@ def reproduce(
                 f"{v:.9g}" if isinstance(v, float) else v for v in (row.published, row.computed)
             )
             lines.append(
-                f"  {'agrees ' if row.agrees else 'DIFFERS'}  {row.claim}: published {published}; computed {computed}"
+                f"  {'agrees ' if row.agrees else 'DIFFERS'}  {row.claim}: published {published}; "
+                f"computed {computed}"
             )
             lines += [f"           {row.why}"] * bool(row.why)
         parts.append(lines)

@@ -72,12 +72,15 @@ class Intervention:
             found.append(f"R0 is then {self.r0:.4g}.")
         else:
             found.append(
-                f"On draws not used in the search, R0 then has median {self.r0:.3g}, and is below {self.target:g} with probability {self.probability:.3f}."
+                f"On draws not used in the search, R0 then has median {self.r0:.3g}, and is below "
+                f"{self.target:g} with probability {self.probability:.3f}."
             )
         if self.use_persists:
             found.append(
-                "Warning: a stable endemic state remains although R0 < 1 (a backward bifurcation), so this "
-                "target is too weak to end established use. The bifurcation diagram gives a lower one."
+                "Warning: a stable endemic state remains although R0 < 1 (a backward "
+                "bifurcation), so this "
+                "target is too weak to end established use. The bifurcation diagram gives a lower "
+                "one."
             )
         return found
 
@@ -209,7 +212,8 @@ def find_cheapest(
         )
         if rank >= half:
             raise InputError(
-                f"{len(draws):,} draws are too few to reach a probability of {probability:g}; fit with more"
+                f"{len(draws):,} draws are too few to reach a probability of {probability:g}; fit "
+                "with more"
             )
     moves = _Moves(model, draws, levers)
 

@@ -30,7 +30,9 @@ Nodes = Float[Array, "time control"]
 
 @dataclass(frozen=True, eq=False)
 class ControlProblem:
-    """Minimise `cost`, integrated over `horizon`, by moving each of `controls` within its bounds."""
+    """Minimise `cost`, integrated over `horizon`, by moving each of `controls` within its
+    bounds.
+    """
 
     model: Model
     _: KW_ONLY
@@ -76,9 +78,15 @@ class Control:
     def findings(self) -> list[str]:
         outcome = "converged" if self.converged else "did not converge"
         return [
-            f"The least cost found is {self.cost:.6g}. Doing nothing (every control at its lower bound) costs "
-            f"{self.baseline_cost:.6g}, and keeping the model's own values costs {self.unchanged_cost:.6g}.",
-            f"The search {outcome} after {self.iterations} steps; at most {self.gap:.1e} of the cost is left to gain nearby.",
+            f"The least cost found is {self.cost:.6g}. Doing nothing (every control at its lower "
+            "bound) costs "
+            f"{self.baseline_cost:.6g}, and keeping the model's own values costs "
+            f"{self.unchanged_cost:.6g}.",
+            (
+                f"The search {outcome} after {self.iterations} steps; at most {self.gap:.1e} of "
+                "the "
+                "cost is left to gain nearby."
+            ),
         ]
 
     def __repr__(self) -> str:
@@ -86,7 +94,9 @@ class Control:
 
 
 def _controlled(equations: Equations, cost: str, names: tuple[str, ...]) -> Equations:
-    """The model with each control as a state that has a constant slope, and the cost as the last."""
+    """The model with each control as a state that has a constant slope, and the cost as the
+    last.
+    """
     levels = {ex.symbol(name): ex.symbol(f"{name} now") for name in names}
     running = ex.replace([output_expression(equations, cost)], levels)[0]
     counters = {f"{name} now": ex.symbol(f"{name} slope") for name in names} | {"the cost": running}
@@ -96,7 +106,9 @@ def _controlled(equations: Equations, cost: str, names: tuple[str, ...]) -> Equa
 def _run(
     equations: Equations, method: Method, inputs: Array, times: Array, nodes: Nodes, rtol: Any
 ) -> tuple[Array, Array]:
-    """The cost and the states for one parameter set. Each interval is one error-controlled solve."""
+    """The cost and the states for one parameter set. Each interval is one error-controlled
+    solve.
+    """
     count = len(equations.parameters) - nodes.shape[1]
 
     def interval(state: Array, part: Any) -> Any:
@@ -180,7 +192,8 @@ def optimal_control(
         fixed = fixed_costs(method := "auto")
     if not np.isfinite(fixed[0.5]):
         raise NumericalError(
-            "with the controls halfway between their bounds, the solve fails or the cost is not finite"
+            "with the controls halfway between their bounds, the solve fails or the cost is not "
+            "finite"
         )
     unit = abs(fixed[0.5]) or 1.0
     best: Any = None

@@ -39,7 +39,7 @@ def fingerprint(job: Job, design: Design, size: int) -> str:
     code = " ".join(word for word in str(traced).split() if not word.startswith("0x"))
     digest = hashlib.sha256(json.dumps([code, settings], default=int).encode())
     for array in (job.base, job.times, *design.given.values(), *traced.consts):
-        digest.update(np.ascontiguousarray(array))
+        digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
 
 
@@ -52,7 +52,8 @@ class Checkpoint:
         if label.is_file():
             if not force:
                 raise InputError(
-                    f"{self.folder} holds part of a different sweep. Run that one again to finish it, "
+                    f"{self.folder} holds part of a different sweep. Run that one again to finish "
+                    "it, "
                     "or discard it with --force (force=True)"
                 )
             self.remove()

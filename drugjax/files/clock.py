@@ -36,7 +36,9 @@ def _month(word: str) -> str:
 
 
 def date_readings(cell: Cell) -> dict[bool, dt.datetime]:
-    """The cell's date with the day first (True) and with the month first (False), where it is one."""
+    """The cell's date with the day first (True) and with the month first (False), where it is
+    one.
+    """
     if isinstance(cell.value, dt.datetime):
         return dict.fromkeys((True, False), cell.value)
     text = plain(cell)

@@ -44,7 +44,9 @@ def matching(cells: Iterable[Cell], name: str) -> list[Cell]:
 
 
 def find_column(header: Sequence[Cell], name: str, among: Collection[str] = ()) -> int | None:
-    """The column headed `name`. A heading that is exactly another of `among` belongs to that one."""
+    """The column headed `name`. A heading that is exactly another of `among` belongs to that
+    one.
+    """
     found = matching((cell for cell in header if cell.text == name or cell.text not in among), name)
     if len(found) > 1:
         raise InputError(f"both {found[0]} and {found[1]} head a column {name!r}; rename one")
@@ -89,7 +91,8 @@ def require_width(grid: Grid, top: int, rows: Iterable[int]) -> None:
         for row in rows:
             if extra := next((cell for cell in grid.cells(row)[width:] if readings(cell)), None):
                 raise InputError(
-                    f"{extra} has no heading. If a number holds {grid.delimiter!r}, put it in quotes or save with semicolons"
+                    f"{extra} has no heading. If a number holds {grid.delimiter!r}, put it in "
+                    "quotes or save with semicolons"
                 )
 
 

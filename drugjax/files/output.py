@@ -27,7 +27,8 @@ def require_writable(target: PathLike, force: bool) -> None:
             raise InputError(f"{path} is a folder, and a file is needed")
         if path.exists() and not force:
             raise InputError(
-                f"{path} exists already. Choose another place, or replace it with --force (force=True)"
+                f"{path} exists already. Choose another place, or replace it with --force "
+                "(force=True)"
             )
         nearest = next(folder for folder in path.absolute().parents if folder.exists())
         tempfile.TemporaryFile(dir=nearest).close()
@@ -50,7 +51,8 @@ def writing(target: PathLike, force: bool) -> Iterator[Path]:
                     os.fsync(file.fileno())
             require_writable(path, force)
             if path.is_dir():
-                # A folder cannot be replaced in one step. If killed here, the old one survives aside.
+                # A folder cannot be replaced in one step. If killed here, the old one survives
+                # aside.
                 aside = Path(tempfile.mkdtemp(prefix=f"{path.name}.old-", dir=path.parent))
                 path.rename(aside / path.name)
                 draft.rename(path)

@@ -71,7 +71,7 @@ def sbml_text(model: Model) -> str:
         ):
             reaction.createModifier().setSpecies(ids[other])
         reaction.createKineticLaw().setMath(to_math(flow.rate, ids))
-    notes = {
+    notes: dict[str, object] = {
         **{
             key: description[key]
             for key in ("time_unit", "citation", "population")

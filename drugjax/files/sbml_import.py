@@ -1,4 +1,6 @@
-"""SBML to a model's description. Whatever would change the results and is unsupported is refused."""
+"""SBML to a model's description. Whatever would change the results and is unsupported is
+refused.
+"""
 
 import json
 import math
@@ -237,7 +239,8 @@ class _Reader:
                         or not value.names <= constants
                     ):
                         raise InputError(
-                            f"setting {name} is not supported: an event may only set a parameter to a constant"
+                            f"setting {name} is not supported: an event may only set a parameter "
+                            "to a constant"
                         )
                     if moment and steps.setdefault(name, {}).setdefault(moment, value) is not value:
                         raise InputError(

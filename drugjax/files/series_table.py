@@ -54,9 +54,13 @@ def _check_repeats(grid: Grid, top: int, times: Sequence[Cell]) -> None:
                 if is_text(own) and own.text != grid.cell(cell.row, own.column).text:
                     raise InputError(
                         f"{first} and {cell} are the same time. Pick rows with "
-                        f'where = {{ "{grid.cell(top, own.column).text}" = "{own.text}" }}, or keep all with where = {{}}'
+                        f'where = {{ "{grid.cell(top, own.column).text}" = "{own.text}" }}, or '
+                        f"keep all with where = {{}}"
                     )
-            message = f"{first} and {cell} are the same time, and both are used. Set where = {{}} if that is meant"
+            message = (
+                f"{first} and {cell} are the same time, and both are used. Set where = {{}} if "
+                "that is meant"
+            )
             warnings.warn(message, DrugjaxWarning, stacklevel=2)
             return
 
@@ -115,7 +119,8 @@ def _across(grid: Grid, time: str, names: Sequence[str], options: TableOptions) 
                 )
                 raise InputError(
                     f"{len(matches)} rows are labelled {name!r}, as at {own} and {other}. "
-                    f'Pick one with where = {{ "{grid.cell(top, own.column).text}" = "{own.text}" }}'
+                    "Pick one with where = "
+                    f'{{ "{grid.cell(top, own.column).text}" = "{own.text}" }}'
                 )
             if not matches and name == names[0] and options.where and len(rows) == 1:
                 matches = rows

@@ -142,7 +142,9 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Sampler:
-    """NUTS settings. If a transition diverges, sampling is redone with `target_accept` 0.95, then 0.99."""
+    """NUTS settings. If a transition diverges, sampling is redone with `target_accept` 0.95,
+    then 0.99.
+    """
 
     chains: int = 4
     draws: int = 1000

@@ -48,7 +48,9 @@ def power_product(factors: Sequence[tuple[str, float]]) -> str:
 
 
 def _formula(names: Sequence[str], rows: np.ndarray, values: np.ndarray) -> str | None:
-    """A product or a sum whose relative slopes are, at every trial point, in the ratio of `rows`."""
+    """A product or a sum whose relative slopes are, at every trial point, in the ratio of
+    `rows`.
+    """
     forms = {
         "{}": np.ones_like(values),
         "(1 - {})": (values - 1) / values,
@@ -100,7 +102,7 @@ def exact_combinations(
     for group in np.unique(groups):
         # Rates go first, so that formulas are solved for them and not for shares.
         members = np.array(
-            sorted(np.flatnonzero(groups == group), key=lambda i: names[i] in shares)
+            sorted(np.flatnonzero(groups == group), key=lambda i: names[int(i)] in shares)
         )
         if len(members) == 1:
             continue
@@ -120,7 +122,8 @@ def exact_combinations(
             formulas += list(filter(None, found))
             verb = "is" if len(found) == 1 else "are"
             sentences.append(
-                f"Only {listed(list(filter(None, found)))} {verb} determined, not {each} separately."
+                f"Only {listed(list(filter(None, found)))} {verb} determined, not {each} "
+                "separately."
             )
         else:
             sentences.append(f"Only {len(bases[0])} combination(s) of {each} can be determined.")

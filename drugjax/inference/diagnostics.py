@@ -1,6 +1,7 @@
 """Diagnostics of chains. The only module that touches ArviZ, whose versions 0 and 1 differ."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,8 @@ def _normal_scores(draws: Chains) -> Chains:
 def mixing(draws: Chains) -> tuple[float, float]:
     """Bulk ESS and rank-normalised R-hat of split chains (Vehtari et al., 2021).
 
-    NumPyro's estimators give ArviZ's figures, and spare each fit the seconds that ArviZ takes to load.
+    NumPyro's estimators give ArviZ's figures, and spare each fit the seconds that ArviZ takes to
+    load.
     """
     if not np.isfinite(draws).all() or np.ptp(draws) <= 1e-12 * np.abs(draws).max():
         return np.nan, np.nan
@@ -37,7 +39,10 @@ def psis_loo(log_likelihood: Float[np.ndarray, "chain draw row"]) -> tuple[np.nd
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
 
-    groups = {"posterior": {"x": log_likelihood.sum(-1)}, "log_likelihood": {"y": log_likelihood}}
+    groups: Any = {
+        "posterior": {"x": log_likelihood.sum(-1)},
+        "log_likelihood": {"y": log_likelihood},
+    }
     modern = int(arviz.__version__.split(".")[0]) >= 1
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about large k, which the caller reports

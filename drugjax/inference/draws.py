@@ -46,7 +46,9 @@ def prior_points(program: Program, seed: Any) -> Float[Array, "draw unknown"]:
 
 
 def check_laws(program: Program, names: list[str]) -> None:
-    """Refuse priors that NUTS cannot sample, and values that a likelihood cannot give, such as 2.5 for a count."""
+    """Refuse priors that NUTS cannot sample, and values that a likelihood cannot give, such as
+    2.5 for a count.
+    """
     laws: list[Any] = []
 
     def build() -> None:
@@ -74,7 +76,8 @@ def check_laws(program: Program, names: list[str]) -> None:
         if wrong.any():
             time = np.asarray(program.times)[np.asarray(rows.at)][wrong][0]
             raise InputError(
-                f"{name} is {values[wrong][0]:g} at time {time:g}, which its likelihood cannot give: {why}"
+                f"{name} is {values[wrong][0]:g} at time {time:g}, which its likelihood cannot "
+                f"give: {why}"
             )
 
 
@@ -117,7 +120,9 @@ def frozen_equations(layout: Layout, calibration: Calibration) -> Equations:
 def quantities(
     program: Program, time: float, points: Points, *, unbounded: bool = True
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows of the uncertain quantities, rows of the model's inputs at `time`, and which are valid."""
+    """Rows of the uncertain quantities, rows of the model's inputs at `time`, and which are
+    valid.
+    """
     # One size of call, so that prior and posterior share a compilation.
     padded = np.pad(points, ((0, -len(points) % PRIOR_DRAWS), (0, 0)), mode="edge")
     parts = [

@@ -41,7 +41,10 @@ def r0_sentences(posterior: Posterior) -> list[str]:
     sentences = [
         f"R0{when} is {row['median']:.3g} (95% interval {row['lower']:.3g} to {row['upper']:.3g}), "
         f"and P(R0 > 1) = {posterior.p_r0_above_1:.2f}.",
-        f"The priors alone give {row['prior_median']:.3g} ({row['prior_lower']:.3g} to {row['prior_upper']:.3g}).",
+        (
+            f"The priors alone give {row['prior_median']:.3g} ({row['prior_lower']:.3g} to "
+            f"{row['prior_upper']:.3g})."
+        ),
     ]
     if calibration.published_r0 is not None:
         sentences[-1] += f" The paper gives {calibration.published_r0:g}."
@@ -59,21 +62,24 @@ def cautions(posterior: Posterior) -> list[str]:
         invalid = ~posterior._valid(group)
         if invalid.any():
             found.append(
-                f"{invalid.mean():.1%} of the {group} draws put a value outside its range, and are left out."
+                f"{invalid.mean():.1%} of the {group} draws put a value outside its range, and "
+                "are left out."
             )
         if (
             not record.no_r0
             and (missing := np.isnan(posterior.draws("R0", group)) & ~invalid).any()
         ):
             found.append(
-                f"{missing.mean():.1%} of the {group} draws have no R0, and are left out of its summary."
+                f"{missing.mean():.1%} of the {group} draws have no R0, and are left out of its "
+                "summary."
             )
     if len(record.modes) > 1:
         gaps = listed(
             [f"{record.modes[0]['log_density'] - m['log_density']:.1f}" for m in record.modes[1:]]
         )
         found.append(
-            f"The starts reached {len(record.modes)} modes. This is the highest; the log density of the rest is lower by {gaps}."
+            f"The starts reached {len(record.modes)} modes. This is the highest; the log density "
+            f"of the rest is lower by {gaps}."
         )
     if (
         record.method == "nuts"
@@ -83,7 +89,8 @@ def cautions(posterior: Posterior) -> list[str]:
         > 0.05
     ):
         found.append(
-            f"{deep:.0%} of the transitions reached the longest path that NUTS allows, so sampling was slow."
+            f"{deep:.0%} of the transitions reached the longest path that NUTS allows, so "
+            "sampling was slow."
         )
     return found
 
@@ -94,7 +101,8 @@ def diagnostics_sentence(posterior: Posterior) -> str:
     table = posterior.summary()
     late = int(posterior.data["sample_stats"]["failed_solves"].sum())
     return (
-        f"Largest R-hat {table['r_hat'].max():.3f}, smallest bulk ESS {table['ess_bulk'].min():,.0f}, "
+        f"Largest R-hat {table['r_hat'].max():.3f}, smallest bulk ESS "
+        f"{table['ess_bulk'].min():,.0f}, "
         f"{posterior.divergences} divergences. {posterior.record.failed_solves} proposals were "
         f"rejected for a failed solve, {late} of them after warm-up."
     )

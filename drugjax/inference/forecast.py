@@ -24,7 +24,8 @@ MAX_VALUES = 2 * 10**7
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Draws by (draw, time). `states` holds the compartments; `observations` adds observation noise.
+    """Draws by (draw, time). `states` holds the compartments; `observations` adds observation
+    noise.
 
     A series of flow totals has NaN at times whose period begins before the fit's start.
     """
@@ -73,7 +74,9 @@ def _scenario(
 
 
 def _at_times(one: Observe, times: np.ndarray, start: float) -> tuple[Observe | None, np.ndarray]:
-    """A series at other times, with each column as in the nearest earlier row, and which it covers."""
+    """A series at other times, with each column as in the nearest earlier row, and which it
+    covers.
+    """
     nearest = np.maximum(np.searchsorted(one.times, times, "right") - 1, 0)
     period = None if one.period is None else one.period[nearest]
     covered = times - (period if period is not None and one.time_is == "end" else 0) >= start - 1e-9
@@ -138,7 +141,9 @@ def forecast(
 
 
 def backtest(posterior: Posterior) -> pd.DataFrame:
-    """The forecast of each held-out row, beside the data and the last fitted value carried forward."""
+    """The forecast of each held-out row, beside the data and the last fitted value carried
+    forward.
+    """
     fitted, held_out = posterior.calibration.split()
     if not held_out:
         raise InputError("no rows were held out; fit with until")
@@ -164,7 +169,8 @@ def backtest_findings(table: pd.DataFrame) -> list[str]:
         inside = rows["observed"].between(rows["lower"], rows["upper"]).sum()
         winner = "the model wins" if model < naive else "carrying forward wins"
         found.append(
-            f"{name}: mean absolute error {model:,.6g} for the model and {naive:,.6g} for the last value "
+            f"{name}: mean absolute error {model:,.6g} for the model and {naive:,.6g} for the "
+            "last value "
             f"carried forward, so {winner}; {inside} of {len(rows)} rows lie in the 95% band."
         )
     return found

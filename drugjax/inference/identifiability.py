@@ -39,7 +39,8 @@ class Identifiability:
             weak = self.directions[self.directions["information"] < 1]
             total = len(self.directions) + self.unseen
             found.append(
-                f"The data say less than the priors along {len(weak) + self.unseen} of {total} directions."
+                f"The data say less than the priors along {len(weak) + self.unseen} of {total} "
+                "directions."
             )
             if self.unseen:
                 found[-1] += f" Along {self.unseen} they say nothing at all."
@@ -127,7 +128,9 @@ def _fisher(program: Program, point: Any) -> Any:
 
 
 def _in_words(names: tuple[str, ...], weights: np.ndarray, powers: np.ndarray) -> str:
-    """A direction as the product of powers that changes along it, keeping the inputs that matter."""
+    """A direction as the product of powers that changes along it, keeping the inputs that
+    matter.
+    """
     order = [
         i
         for i in np.argsort(-np.abs(weights))[:4]

@@ -47,8 +47,8 @@ class WrittenLaw:
         return family(*numbers[: len(self.args)], **named, validate_args=False)
 
     def check(self) -> None:
-        family = getattr(dist, self.family)
-        signature = inspect.signature(family.__init__ if isinstance(family, type) else family)
+        family: Any = getattr(dist, self.family)
+        signature = inspect.signature(family.__init__ if inspect.isclass(family) else family)
         try:
             this = [None] * isinstance(family, type)
             given = signature.bind(*this, *self.args, **dict(self.keywords), validate_args=None)
@@ -62,7 +62,7 @@ class WrittenLaw:
         }
         constraints = {"scale": dist.constraints.positive, **getattr(family, "arg_constraints", {})}
         for name, value in numbers.items():
-            constraint = constraints.get(name)
+            constraint: Any = constraints.get(name)
             checkable = constraint is not None and not dist.constraints.is_dependent(constraint)
             if np.isnan(value) or (
                 checkable and not constraint.event_dim and not constraint(np.float64(value))
@@ -124,7 +124,7 @@ def _written(law: dist.Distribution) -> WrittenLaw | None:
     if family not in _FAMILIES or type(source) is not getattr(dist, type(source).__name__, None):
         return None
     takes = [name for name in inspect.signature(type(source).__init__).parameters if name != "self"]
-    values = {
+    values: dict[str, Any] = {
         name: getattr(source, name, None) for name in takes if name != "validate_args"
     } | bounds
     if not all(

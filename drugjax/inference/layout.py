@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from drugjax.errors import InputError, located, require_known, unknown_name
 from drugjax.inference.calibration import Calibration, Observe
-from drugjax.inference.laws import Law, WrittenLaw
+from drugjax.inference.laws import Law, WrittenLaw, as_law
 from drugjax.model import expression as ex
 from drugjax.model.description import in_dependency_order
 from drugjax.model.equations import Equations, check_name
@@ -80,7 +80,7 @@ def _steps(calibration: Calibration, equations: Equations) -> dict[str, Law | Ex
                     raise InputError(
                         "it is already given, by the snapshot, a prior or the model's let"
                     )
-                step = steps[name] = given if section == "priors" else parse(given)
+                step = steps[name] = as_law(given) if section == "priors" else parse(given)
                 if section == "priors" and TIME in step.names:
                     raise InputError("a prior cannot depend on time")
                 require_known("name", sorted(step.names - {TIME}), known)

@@ -167,7 +167,7 @@ def sample(
         centres = np.array([start.point for start in starts])
         task = functools.partial(run_chain, number, stage + last * sampler.draws, axes)
         rows = np.array(on_all_devices(task, range(sampler.chains), interrupted=stop.set))
-        statistics = {
+        statistics: dict[str, np.ndarray] = {
             name: rows[..., i].astype(kind) for i, (name, kind) in enumerate(_STATISTICS.items())
         }
         offsets = rows[..., len(_STATISTICS) :]

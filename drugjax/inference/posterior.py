@@ -134,7 +134,8 @@ class Posterior:
             require_count("the number of draws", count, 1, 10**9)
         if self._program.layout.varying and (through_time or self.calibration.r0_at is None):
             raise InputError(
-                "this fit's parameters change in time, so its draws are not fixed sets; use its forecast"
+                "this fit's parameters change in time, so its draws are not fixed sets; use its "
+                "forecast"
             )
         rows = dict(zip(self._program.layout.model.inputs, self._inputs(count), strict=True))
         uncertain = {*self._program.layout.uncertain, *dict(self._program.layout.varying)}
@@ -225,19 +226,22 @@ class Posterior:
                 for group in record.chain_groups
             )
             found.append(
-                f"the chains landed in {len(record.chain_groups)} different modes: {'; '.join(groups)}"
+                f"the chains landed in {len(record.chain_groups)} different modes: "
+                f"{'; '.join(groups)}"
             )
         if len(high := table.index[table["r_hat"] >= MAX_R_HAT]):
             found.append(f"R-hat is {MAX_R_HAT} or more for {', '.join(high)}; take more draws")
         if len(low := table.index[table["ess_bulk"] < MIN_ESS]):
             found.append(
-                f"the effective sample size is below {MIN_ESS} for {', '.join(low)}; take more draws"
+                f"the effective sample size is below {MIN_ESS} for {', '.join(low)}; take more "
+                "draws"
             )
         if record.method == "nuts" and table["r_hat"].isna().all():
             found.append("the chains did not move")
         if self.divergences:
             found.append(
-                f"{self.divergences} transitions diverged; raise target_accept, or keep each prior within its range"
+                f"{self.divergences} transitions diverged; raise target_accept, or keep each "
+                "prior within its range"
             )
         return found
 

@@ -128,12 +128,16 @@ def _pointwise_loo(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
 def compare(fits: Sequence[Posterior]) -> pd.DataFrame:
     """Fits to the same observations, best first, by PSIS leave-one-out cross-validation.
 
-    `difference` is the loss in `elpd` against the best. `unreliable_rows` counts Pareto k above 0.7.
+    `difference` is the loss in `elpd` against the best. `unreliable_rows` counts Pareto k above
+    0.7.
     """
     if not fits:
         raise InputError("there are no fits to compare")
     data = [[(np.asarray(o.times), o.values) for o in fit.calibration.split()[0]] for fit in fits]
-    flat = [np.concatenate([part for pair in series for part in pair] or [[]]) for series in data]
+    flat = [
+        np.concatenate([part for pair in series for part in pair] or [np.empty(0)])
+        for series in data
+    ]
     if any(fit.calibration.snapshot for fit in fits):
         raise InputError(
             "a snapshot's drift is an assumption, not data, so such fits cannot be compared"

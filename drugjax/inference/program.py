@@ -44,7 +44,9 @@ class Rows(NamedTuple):
 
 
 def _pick(values: Float[Array, " time"], places: Int[Array, " row"]) -> Float[Array, " row"]:
-    """`values[places]`. The gradient of indexing is a scatter, which stops XLA fusing NUTS's loops."""
+    """`values[places]`. The gradient of indexing is a scatter, which stops XLA fusing NUTS's
+    loops.
+    """
     if values.size * places.size > 10_000:
         return values[places]
     return jnp.where(places[:, None] == jnp.arange(len(values))[None, :], values[None, :], 0.0).sum(
@@ -162,7 +164,9 @@ class Program(eqx.Module):
         return found
 
     def potential(self, point: Point) -> tuple[Float[Array, ""], Int[Array, ""]]:
-        """Minus the log posterior density, infinite where the solve fails, and the solve's status."""
+        """Minus the log posterior density, infinite where the solve fails, and the solve's
+        status.
+        """
         values, priors = self.constrain(point)
         states, status = self.solve(values)
         measured = np.isin(self.layout.unknowns, self.layout.measured)
@@ -190,7 +194,8 @@ def _periods(one: Observe, start: float) -> tuple[np.ndarray, np.ndarray]:
     begin = times - one.period * (one.time_is == "end")
     if (early := begin < start - 1e-9 * one.period).any():
         raise InputError(
-            f"the period of {one.name}'s row at {times[early][0]:g} begins before start = {start:g}. "
+            f"the period of {one.name}'s row at {times[early][0]:g} begins before start = "
+            f"{start:g}. "
             'Move start back, or set time_is = "start" if a row\'s time opens its period'
         )
     return np.maximum(begin, start), times + one.period * (one.time_is == "start")

@@ -89,7 +89,9 @@ def r0_by_drift(
 def r0_by_prior_width(
     posterior: Posterior, widths: Sequence[float] = (0.5, 2), progress: Progress = silent
 ) -> pd.DataFrame:
-    """R0 from new fits with every prior made narrower or wider, on the scale on which it is sampled."""
+    """R0 from new fits with every prior made narrower or wider, on the scale on which it is
+    sampled.
+    """
     own = _r0_row(posterior.draws("R0"), posterior.converged)
     rows = {
         w: _refitted(posterior, f"Priors x {w:g}", progress, prior_power=w**-2.0)
@@ -112,7 +114,8 @@ def _prior_slopes(program: Program, points: Any) -> Any:
 def r0_by_prior(posterior: Posterior) -> pd.DataFrame:
     """The % change in R0's geometric mean if one prior moved up by its own standard deviation.
 
-    To first order this is a posterior covariance, so it needs no new fit. `se` ignores autocorrelation.
+    To first order this is a posterior covariance, so it needs no new fit. `se` ignores
+    autocorrelation.
     """
     program = posterior._program
     with np.errstate(divide="ignore"):
@@ -139,7 +142,8 @@ def profile(
 ) -> pd.DataFrame:
     """Profile likelihoods: the best log likelihood with one unknown held, less the best of all.
 
-    Values whose `log_likelihood` is above -1.92 form a 95% interval; a flat profile is unidentified.
+    Values whose `log_likelihood` is above -1.92 form a 95% interval; a flat profile is
+    unidentified.
     """
     program, unknowns = (
         posterior._program.replace(prior_power=_FAINT),

@@ -75,7 +75,9 @@ def find_starts(program: Program, prior: np.ndarray, count: int) -> tuple[Progra
 
 
 def _chain_starts(found: list[Found], chains: int) -> list[Found]:
-    """Starts near the best summit or a rival to it, as far apart as they come, so R-hat can tell."""
+    """Starts near the best summit or a rival to it, as far apart as they come, so R-hat can
+    tell.
+    """
     found = sorted(found, key=lambda one: one.potential)
     rivals = [one for one in found if one.potential < found[0].potential + 5 + len(one.point)]
     chosen = [rivals[0]]

@@ -13,7 +13,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
 
 from drugjax.errors import InputError, require_known
 from drugjax.model.equations import Equations, Flow, Scalars
@@ -101,7 +100,7 @@ class Model(eqx.Module, metaclass=_ModelMeta):
     population: ClassVar[float | None] = None  # set where the states are shares of it
     presets: ClassVar[Mapping[str, Mapping[str, float]]] = {}
 
-    initial: dict[str, Float[ArrayLike, ""]]
+    initial: dict[str, Scalar]
 
     def __init__(self, /, **values: Any) -> None:
         known = parameter_info(type(self))

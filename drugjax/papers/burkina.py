@@ -47,7 +47,10 @@ def claims() -> Iterator[Claim]:
     for figure, (births, printed) in _SCENARIOS.items():
         for (label, model), value in zip(_campaigns(births).items(), printed, strict=True):
             yield number(f"R0 in Figure {figure} at {label}", value, float(r0(model)))
-    why = "Table 3 prints k1 = 0.2, k3 = 0.1, gamma = 0.008; the paper's results need 0.3, 0.15, 0.01."
+    why = (
+        "Table 3 prints k1 = 0.2, k3 = 0.1, gamma = 0.008; the paper's results need 0.3, 0.15, "
+        "0.01."
+    )
     as_printed = Burkina(rho=0.5, xi=0.6).preset("printed")
     yield number(
         "R0 at rho = 0.5, xi = 0.6, with Table 3 as printed", "1.0494", float(r0(as_printed)), why

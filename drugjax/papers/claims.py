@@ -25,7 +25,9 @@ def _claim(
 
 
 def prints_as(printed: str, value: float) -> bool:
-    """Whether rounding `value`, or cutting its decimals short as some papers do, gives `printed`."""
+    """Whether rounding `value`, or cutting its decimals short as some papers do, gives
+    `printed`.
+    """
     decimals = len(printed.partition(".")[2])
     unit, excess = (
         10.0**-decimals,

@@ -43,7 +43,10 @@ def claims() -> Iterator[Claim]:
     printed_r0 = float(r0(model.preset("printed")))
     causes = {
         "E1": "The stated change is to theta and mu1, which are not in the model.",
-        "E7": f"The printed alpha = 0.003 gives R0 = {printed_r0:.3f} and no endemic state; 0.0003 gives E7.",
+        "E7": (
+            f"The printed alpha = 0.003 gives R0 = {printed_r0:.3f} and no endemic state; 0.0003 "
+            "gives E7."
+        ),
     }
     for label, point in POINTS.items():
         why = causes.get(

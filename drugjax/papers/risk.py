@@ -103,7 +103,10 @@ def claims() -> Iterator[Claim]:
         flows["reduced_exposure"].per_capita > flows["full_exposure"].per_capita,
         "The equations give Si the rate reduced by eta.",
     )
-    why = "The share of Sd can exceed its drug-free value, so condition H2 fails. Global stability stays open."
+    why = (
+        "The share of Sd can exceed its drug-free value, so condition H2 fails. Global stability "
+        "stays open."
+    )
     yield statement(
         "The conditions for global stability hold (at beta1 = 0.1, R0 < 1)",
         global_stability(model.set(beta1=0.1)).conditions_hold,
@@ -112,7 +115,9 @@ def claims() -> Iterator[Claim]:
 
 
 def figures() -> Iterator[tuple[str, Figure]]:
-    """The paper gives no ranges or varied values, so these are halves and doubles of the defaults."""
+    """The paper gives no ranges or varied values, so these are halves and doubles of the
+    defaults.
+    """
     model = RiskGroups()
     own = model.parameters
     contours, axes = style.panels(len(_CONTOURS), size=(3.9, 3))

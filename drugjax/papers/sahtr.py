@@ -72,7 +72,10 @@ def claims() -> Iterator[Claim]:
             value,
             why,
         )
-    why = "Lambda / mu is far below the initial population, so nearly everyone starts to use within days."
+    why = (
+        "Lambda / mu is far below the initial population, so nearly everyone starts to use within "
+        "days."
+    )
     yield number(
         "The population that the model sustains, against its initial one",
         f"{sum(model.initial.values()):.0f}",

@@ -51,7 +51,9 @@ def _free_spot(
 
 
 def plot_diagram(model: Model) -> Figure:
-    """Compartments and flows. Users are shaded, and the flows that create them are drawn heavier."""
+    """Compartments and flows. Users are shaded, and the flows that create them are drawn
+    heavier.
+    """
     equations = equations_of(model)
     names, edges = equations.compartments, _edges(equations)
     if len(names) > _MAX_COMPARTMENTS:
@@ -78,7 +80,8 @@ def plot_diagram(model: Model) -> Figure:
             "edgecolor": style.GREY,
         }
         boxes[name] = ax.text(
-            *place,
+            place[0],
+            place[1],
             style.literal(caption),
             ha="center",
             va="center",
@@ -108,7 +111,7 @@ def plot_diagram(model: Model) -> Figure:
     lines = {key: _on_arc(*arc, np.linspace(0, 1, 60)[:, None]) for key, arc in arcs.items()}
     for (source, target, new), (start, end, bend) in arcs.items():
         colour = style.VERMILION if new else "#333333"
-        ends = {"patchA": boxes.get(source), "patchB": boxes.get(target)}
+        ends: dict[str, Any] = {"patchA": boxes.get(source), "patchB": boxes.get(target)}
         ax.add_patch(
             FancyArrowPatch(
                 start,
@@ -146,7 +149,8 @@ def plot_diagram(model: Model) -> Figure:
         taken.append((spot, size))
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
         ax.text(
-            *spot,
+            spot[0],
+            spot[1],
             style.literal("\n".join(words)),
             ha="center",
             va="center",

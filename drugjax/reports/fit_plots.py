@@ -50,7 +50,7 @@ def plot_prior_posterior(posterior: Posterior, name: str | None = None) -> Figur
     published = posterior.calibration.published_r0 if name == "R0" else None
     log = all(draws.min() > 0 for draws in groups.values())
     forward, back = (np.log, np.exp) if log else (np.asarray, np.asarray)
-    marks = [1.0] * (name == "R0") + [published] * bool(published)
+    marks = [1.0] * (name == "R0") + ([published] if published else [])
     ends = forward(
         [*marks, *(end for draws in groups.values() for end in np.quantile(draws, [0.002, 0.998]))]
     )
@@ -185,7 +185,7 @@ def plot_forecast(*forecasts: "Forecast", names: Sequence[str] | None = None) ->
         for rows in (rows for rows in held_out if rows.name == name and last):
             ax.hlines(
                 last[0],
-                first.calibration.until,
+                first.calibration.until or 0,
                 np.max(rows.times),
                 color=style.VERMILION,
                 linestyle=":",

@@ -74,8 +74,10 @@ def drifts(section: Section, fit: Posterior, progress: Any, refit: bool) -> None
     table = robustness.r0_by_drift(fit, None, progress)
     first, last = table.index[[0, -1]]
     section.headlines.append(
-        f"R0 rests on the assumed drift: its median is {table['median'][first]:.3g} at {100 * first:g}% and "
-        f"{table['median'][last]:.3g} at {100 * last:g}% a {fit.calibration.model.time_unit or 'time unit'}."
+        f"R0 rests on the assumed drift: its median is {table['median'][first]:.3g} at "
+        f"{100 * first:g}% and "
+        f"{table['median'][last]:.3g} at {100 * last:g}% a "
+        f"{fit.calibration.model.time_unit or 'time unit'}."
         + ("" if table["converged"].all() else " Not all of those fits converged.")
     )
     section.blocks.append(_table("R0 from new fits with other drifts.", table, "drift"))
@@ -102,7 +104,8 @@ def indices(section: Section, fit: Posterior) -> None:
     chance = table["p_largest"][likeliest].sum()
     verb = "is the strongest" if len(likeliest) == 1 else "tie as the strongest"
     section.headlines.append(
-        f"{lever_sentence(fit.calibration.model, table['median'])} {findings.listed(list(likeliest))} {verb} with probability {chance:.2f}."
+        f"{lever_sentence(fit.calibration.model, table['median'])} "
+        f"{findings.listed(list(likeliest))} {verb} with probability {chance:.2f}."
     )
     section.blocks += [
         Picture("Indices of R0 over the posterior.", plot_indices(table)),
@@ -121,7 +124,10 @@ def unknowns(section: Section, fit: Posterior) -> None:
     section.headlines += found.sentences
     section.blocks.append(" ".join(found.findings()))
     if found.directions is not None:
-        caption = "Directions of the Fisher information, as multiples of the prior's. Below 1, the prior says more than the data."
+        caption = (
+            "Directions of the Fisher information, as multiples of the prior's. Below 1, the "
+            "prior says more than the data."
+        )
         section.blocks.append(Table(caption, found.directions.round(3)))
 
 

@@ -26,10 +26,12 @@ def r0_headline(section: Section, model: Model) -> None:
         "use can spread from a few users" if value > 1 else "use cannot spread from a few users"
     )
     section.headlines.append(
-        f"R0 is {value:.4g}, so {meaning}. The parameters are assumed, not fitted, so this figure has no interval."
+        f"R0 is {value:.4g}, so {meaning}. The parameters are assumed, not fitted, so this figure "
+        "has no interval."
     )
     section.blocks.append(
-        f"R0 is taken at the drug-free state {', '.join(f'{k} = {shown(v)}' for k, v in drug_free(model).items() if v)}."
+        "R0 is taken at the drug-free state "
+        f"{', '.join(f'{k} = {shown(v)}' for k, v in drug_free(model).items() if v)}."
     )
 
 
@@ -98,7 +100,8 @@ def local_indices(section: Section, model: Model) -> None:
         name for name, index in table.items() if index == 0 and model.parameters[str(name)] != 0
     ]:
         section.headlines.append(
-            f"{listed(list(map(str, idle)))} {'does' if len(idle) == 1 else 'do'} not move R0 at all."
+            f"{listed(list(map(str, idle)))} {'does' if len(idle) == 1 else 'do'} not move R0 at "
+            "all."
         )
     section.blocks += [
         Picture("Normalised sensitivity indices of R0.", plot_indices(indices)),
@@ -120,7 +123,11 @@ def pairs(section: Section, model: Model) -> None:
         )
         section.blocks.append(
             Table(
-                "The largest interactions: 1% more of one parameter adds a hundredth of this to the other's index.",
+                (
+                    "The largest interactions: 1% more of one parameter adds a hundredth of this "
+                    "to "
+                    "the other's index."
+                ),
                 frame.head(6),
             )
         )
@@ -136,7 +143,10 @@ def over_ranges(section: Section, model: Model) -> None:
         "prcc": "PRCC",
         "dgsm": "DGSM bound",
     }
-    caption = "Sobol indices of R0, with each parameter uniform within 25% of its value. That range is a convention, not an estimate."
+    caption = (
+        "Sobol indices of R0, with each parameter uniform within 25% of its value. That range is "
+        "a convention, not an estimate."
+    )
     section.blocks.append(
         Table(caption, named(table[list(columns)].round(3).rename(columns=columns), "parameter"))
     )
@@ -173,7 +183,8 @@ def steady_states(section: Section, model: Model) -> None:
         if one.stable and not one.drug_free and model.users:
             users = sum(one.state[name] for name in model.users) * (model.population or 1)
             section.headlines.append(
-                f"Use can persist: there is a stable endemic state with {shown(users)} people in {listed(tuple(model.users))}."
+                f"Use can persist: there is a stable endemic state with {shown(users)} people in "
+                f"{listed(tuple(model.users))}."
             )
 
 

@@ -17,16 +17,17 @@ from drugjax.reports.blocks import Section
 
 Part = tuple[str, Callable[[Section], None]]
 _CONVENTION = (
-    "R0 is the spectral radius of the next-generation matrix at the drug-free equilibrium. Only the "
+    "R0 is the spectral radius of the next-generation matrix at the drug-free equilibrium. Only "
+    "the "
     "flows marked new create users; relapse and progression count as transitions."
 )
 
 
 def _parts(subject: Any, **functions: Any) -> list[Part]:
-    return [
-        (name.replace("_", " "), lambda section, f=function: f(section, subject))
-        for name, function in functions.items()
-    ]  # type: ignore[misc]
+    def part(function: Any, section: Section) -> None:
+        function(section, subject)
+
+    return [(name.replace("_", " "), functools.partial(part, f)) for name, f in functions.items()]
 
 
 def _model_plan(model: Model, until: float) -> dict[str, list[Part]]:
@@ -59,7 +60,8 @@ def _model_plan(model: Model, until: float) -> dict[str, list[Part]]:
             (
                 "",
                 lambda section: section.blocks.append(
-                    "Every value above is assumed, and people in a compartment are alike and mix evenly."
+                    "Every value above is assumed, and people in a compartment are alike and mix "
+                    "evenly."
                 ),
             )
         ],
@@ -80,7 +82,8 @@ def _fit_plan(fit: Posterior, progress: Progress, refit: bool) -> dict[str, list
     def centre(section: Section, _: Any) -> None:
         when = " Rates that vary are shown at one time." if fit._program.layout.varying else ""
         section.blocks.append(
-            f"Values, equilibria and the bifurcation are those of one central draw from the posterior.{when}"
+            "Values, equilibria and the bifurcation are those of one central draw from the "
+            f"posterior.{when}"
         )
         of_model.values(section, fit.model())
 
@@ -142,7 +145,8 @@ def render(subject: Model | Posterior, until: float, refit: bool, progress: Prog
     if fit:
         sources += [f"Data: {fit.calibration.sources}"] * bool(fit.calibration.sources)
         sources.append(
-            f"Fitted by {fit.record.method} with seed {fit.record.seed}, using {_listed(fit.record.versions)}."
+            f"Fitted by {fit.record.method} with seed {fit.record.seed}, using "
+            f"{_listed(fit.record.versions)}."
         )
     sections.append(
         Section(

@@ -23,7 +23,7 @@ def draw_r0_contours(ax: Any, model: Model, vary: Mapping[str, tuple[float, floa
     if len(vary) != 2:
         raise InputError(f"contours need the ranges of two parameters, not {len(vary)}")
     ranges = checked_ranges(model, vary)
-    x, y = np.meshgrid(*(np.linspace(*ends, 81) for ends in ranges.values()))
+    x, y = np.meshgrid(*(np.linspace(low, high, 81) for low, high in ranges.values()))
     values = batch_r0(Batch.of(model, list(ranges), [x.ravel(), y.ravel()]))[0].reshape(x.shape)
     if not np.isfinite(values).any():
         raise InputError("there is no R0 anywhere in these ranges")

@@ -156,7 +156,9 @@ def evaluate(kernel: Kernel, batch: Batch, *arguments: Any) -> Float[np.ndarray,
 def evaluate_with_retry(
     quick: Kernel | None, thorough: Kernel, batch: Batch, *arguments: Any
 ) -> Float[np.ndarray, "row member"]:
-    """Members that the quick kernel gives up on go through the thorough one, apart from the rest."""
+    """Members that the quick kernel gives up on go through the thorough one, apart from the
+    rest.
+    """
     if quick is None:
         return evaluate(thorough, batch, *arguments)
     results = evaluate(quick, batch, *arguments)

@@ -64,7 +64,9 @@ def integrate(
 
 
 def _in_one_piece(function: Callable[..., Marched]) -> Callable[..., Marched]:
-    """The same function. Reverse mode then passes it by, where it would slowly take its loops apart."""
+    """The same function. Reverse mode then passes it by, where it would slowly take its loops
+    apart.
+    """
     whole = jax.custom_jvp(lambda *args: function(*args))
     whole.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
     return whole

@@ -45,6 +45,7 @@ class Marched(NamedTuple):
 
 def _lifted(function: Callable[..., Any], values: Any, tangents: Any) -> tuple[Any, Any]:
     """`function(*values)` and its tangents. Tangents have a last axis, or are None if constant."""
+    structure: Any
     leaves, structure = jax.tree.flatten(values)
     seeds = structure.flatten_up_to(tangents)
     moving = [i for i, seed in enumerate(seeds) if seed is not None]
@@ -61,6 +62,7 @@ def _lifted(function: Callable[..., Any], values: Any, tangents: Any) -> tuple[A
 
 def _seeds(problem: Problem, varied: Sequence[bool], scale: Any) -> tuple[Problem, Any]:
     """A unit tangent for each varied number of the problem, and each one's typical size."""
+    structure: Any
     leaves, structure = jax.tree.flatten(problem)
     if not any(varied):
         return structure.unflatten([None] * len(leaves)), None

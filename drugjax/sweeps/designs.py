@@ -1,4 +1,6 @@
-"""Which parameter sets a sweep holds. They are made chunk by chunk, so none needs them all at once."""
+"""Which parameter sets a sweep holds. They are made chunk by chunk, so none needs them all at
+once.
+"""
 
 import math
 import warnings
@@ -74,7 +76,9 @@ def _scramble(x: np.ndarray) -> np.ndarray:
 
 
 def _shuffled(members: np.ndarray, count: int, keys: np.ndarray) -> np.ndarray:
-    """Where a random permutation of `count` sends these members: a Feistel network, never stored."""
+    """Where a random permutation of `count` sends these members: a Feistel network, never
+    stored.
+    """
     half = np.uint64((max(count - 1, 1).bit_length() + 1) // 2)
     mask = (np.uint64(1) << half) - np.uint64(1)
     places, pending = members.copy(), np.arange(len(members))

@@ -90,7 +90,8 @@ class Job:
         size = len(equations.compartments)
         times = self.times if "trajectory" in wanted else self.times[-1:]
         timing = (np.float64(self.start), times, np.float64(self.rtol))
-        found, statuses = {}, []
+        found: dict[str, np.ndarray] = {}
+        statuses = []
         if wanted & {"r0", "indices"}:
             rows = batch_r0(batch, "indices" if "indices" in wanted else "r0")
             found.update(r0=rows[0], indices=rows[1:-1])

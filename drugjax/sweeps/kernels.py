@@ -17,7 +17,7 @@ MAX_STEPS = 100_000
 _LANES = 64
 
 
-def _at_own_peaks(solver: Any, peak_times: Array) -> Array:
+def _at_own_peaks(solver: Any, peak_times: Array) -> tuple[Array, Array]:
     """Each compartment's value when it peaks, from a second solve that stops at those times."""
     order = jnp.arange(len(peak_times)).reshape(-1, *[1] * (peak_times.ndim - 1))
     mine, other = peak_times[:, None], peak_times[None, :]

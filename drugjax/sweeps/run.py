@@ -80,7 +80,8 @@ def run_in_memory(
 ) -> Results:
     if (needed := 8 * job.width * design.count) > MAX_BYTES_IN_MEMORY:
         raise InputError(
-            f"the result would take {needed / 2**30:,.0f} GB of memory; give out, to write it to disk"
+            f"the result would take {needed / 2**30:,.0f} GB of memory; give out, to write it to "
+            "disk"
         )
     # Members on the last axis in memory, as the kernels give them, so that copies are contiguous.
     whole = {
