@@ -231,12 +231,9 @@ def test_a_fit_and_the_commands_that_use_it(cli):
 def test_stopping_a_fit_leaves_the_earlier_result_whole(tmp_path, how):
     (tmp_path / "fit.nc").write_text("earlier")
     command = [*COMMAND, "fit", str(FLU), "--out", str(tmp_path), "--force", "--draws", "1000000"]
-    with subprocess.Popen(
-        command,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as running:
+    # A child keeps an ignored SIGINT, as under a shell's `&`, but not a handled one.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as running:
         assert any("Sampling" in line for line in running.stderr)
         running.send_signal(how)
         assert running.wait(60) != 0 and "Traceback" not in running.stderr.read()

@@ -67,6 +67,8 @@ def test_models_survive_saving(tmp_path, name, suffix):
     dj.save_model(model, tmp_path / f"m{suffix}")
     loaded = dj.load_model(tmp_path / f"m{suffix}")
     before, after = describe(model), describe(loaded)
+    # libSBML writes 15 significant digits.
+    assert after["compartments"] == pytest.approx(before.pop("compartments"), rel=1e-14)
     assert all(before.get(key) == after.get(key) for key in before.keys() - {"flows", "let"})
     (old, values, state), new = unpack(model), unpack(loaded)[0]
     assert [(f.source, f.target, f.new) for f in old.flows] == [

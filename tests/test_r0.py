@@ -29,7 +29,7 @@ def assert_two_derivatives(model, exact):
         )
 
     at = jnp.array(list(model.parameters.values()))
-    assert dj.r0(model) == pytest.approx(exact(model), rel=1e-12)
+    assert dj.r0(model) == pytest.approx(float(exact(model)), rel=1e-12)
     for derivative in (jax.grad, jax.hessian):
         np.testing.assert_allclose(
             derivative(of_values(dj.r0))(at),

@@ -128,7 +128,7 @@ def test_the_stiff_step_has_order_four_with_time_in_the_rates():
             rosenbrock_step(equations, jnp.array(1.0), h, jnp.array([0.5]), parameters)[0][0]
             - 1 / (1 + (1 + h) ** 2)
         )
-        for h in (0.04, 0.02)
+        for h in (0.004, 0.002)
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.3)
 

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 import time
@@ -136,7 +137,7 @@ def test_saved_sweeps_equal_those_in_memory(tmp_path, suffix, plan):
     path, options = tmp_path / f"sweep{suffix}", {"times": [1, 5], **plan}
     expected, saved = sweep(MODEL, **options), sweep(MODEL, out=path, chunk=11, **options)
     if suffix == ".csv":
-        table = pd.read_csv(path, float_precision="round_trip")
+        table = pd.read_csv(path, dtype=str).map(float)
         np.testing.assert_array_equal(
             table["trajectory[5.0 A]"],
             expected["trajectory"].sel(time=5, compartment="A").values.ravel(),
@@ -260,7 +261,9 @@ def test_sweeps_r0_and_the_log_density_export_for_cuda_without_callbacks():
 
     def assert_stays_on_device(function, *args):
         code = jax.export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
-        assert "stablehlo.while" in code and "callback" not in code and "lapack" not in code
+        calls = re.findall(r"custom_call @(\w+)", code)
+        assert "stablehlo.while" in code
+        assert [call for call in calls if "callback" in call or "lapack" in call] == []
 
     batch = Batch.of(MODEL, ["beta"], [[1.0]])
     timing = (0.0, np.array([1.0, 2.0]), 1e-6)

@@ -73,7 +73,7 @@ class Family:
             else self.high - self.low
         )
         pull = np.abs(by_state).max() * self.totals
-        residual = slope - pull @ (point[:-1] * self.sizes - self.initial)
+        residual = slope - pull @ (self.totals @ (point[:-1] * self.sizes - self.initial))
         matrix = np.column_stack([(by_state - pull) * self.sizes, by_value * stretch])
         return residual / self.sizes, matrix / self.sizes[:, None]
 

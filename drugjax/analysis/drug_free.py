@@ -114,9 +114,11 @@ def find_drug_free(
         anchor, status = settle(face, parameters, guess, skip=known)
         others = tuple(refine(face, parameters, anchor, start)[0])
     state = jnp.stack([jnp.asarray(value, float) for value in with_users(equations, others)])
-    closed = jnp.all(equations.stacked(flows_at_zero(equations), state, parameters) == 0)
+    # Flows that create users from nobody are also a cause of everyone else vanishing.
+    probe = jnp.where(state.max() > 0, state, jnp.array(initial, float))
+    closed = jnp.all(equations.stacked(flows_at_zero(equations), probe, parameters) == 0)
     return state, first_failure(
         ((status == Status.OK) & jnp.all(state >= 0), Status.NO_DRUG_FREE),
-        ((state.max() > 0) | (not face.compartments), Status.EXTINCT),
         (closed, Status.NO_DRUG_FREE),
+        ((state.max() > 0) | (not face.compartments), Status.EXTINCT),
     )

@@ -45,7 +45,9 @@ def newton(
         rate = jnp.abs(jacobian).max() + 1e-100
         # The small shift keeps the step finite on a line of steady states.
         matrix = rate * (totals + 1e-14 * jnp.eye(len(state))) - jacobian
-        residual = equations.field(state, parameters) - rate * totals @ (state - initial)
+        # Projected twice, or the rounding of large compartments would swamp the small.
+        excess = totals @ (totals @ (state - initial))
+        residual = equations.field(state, parameters) - rate * excess
         moved = jnp.maximum(state + jnp.linalg.solve(matrix, residual), 0.02 * state)
         change = jnp.abs(moved - state) / (moved + 1e-18 * moved.max())
         return moved, change.max(), count + 1

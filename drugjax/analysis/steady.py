@@ -86,7 +86,7 @@ def refine(
         state, z = carry
         slope, pushed = jax.jvp(lambda y: equations.field(y, parameters), (state,), (z,))
         gap = state - initial - pushed
-        step = inverse @ slope + projector @ gap
+        step = inverse @ slope + projector @ (projector @ gap)
         return (state - step, z + inverse @ (gap - step)), None
 
     z = inverse @ jax.lax.stop_gradient(anchor - initial)

@@ -103,7 +103,7 @@ def _observe(entry: _Observe, path: Path, clock: Clock, taken: set[str]) -> Obse
     length = clock.length_of(entry.time_unit)
     zero = 0.0 if entry.origin is None else clock.time_of(entry.origin)
     if isinstance(series.times[0], dt.datetime):
-        times = np.array(clock.times_of(series.times))  # type: ignore[arg-type]
+        times = np.array(clock.times_of(series.times))
     elif length != 1 and entry.origin is None:
         raise InputError("time_unit needs origin: the model's time at the table's time 0")
     else:

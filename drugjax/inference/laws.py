@@ -118,7 +118,7 @@ Law = WrittenLaw | PythonLaw
 def _written(law: dist.Distribution) -> WrittenLaw | None:
     family, source, bounds = type(law).__name__, law, {}
     if family.endswith("TruncatedDistribution"):
-        source = law.base_dist  # type: ignore[attr-defined]
+        source = law.base_dist
         family = f"Truncated{type(source).__name__}"
         bounds = {end: getattr(law, end) for end in ("low", "high") if end in law.arg_constraints}
     if family not in _FAMILIES or type(source) is not getattr(dist, type(source).__name__, None):

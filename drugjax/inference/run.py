@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from drugjax import __version__
 from drugjax.errors import InputError, NumericalError, require_count, require_known
 from drugjax.inference import nuts
 from drugjax.inference.calibration import Calibration, Sampler
@@ -22,7 +23,7 @@ from drugjax.solve.status import Status
 METHODS = ("nuts", "map", "svi")
 _STARTS_PER_CHAIN, _CLIMBING_STEPS = 4, 120
 _TARGETS = (0.95, 0.99)
-_LIBRARIES = ("drugjax", "jax", "equinox", "diffrax", "numpyro", "optax", "arviz")
+_LIBRARIES = ("jax", "equinox", "diffrax", "numpyro", "optax", "arviz")
 
 # Called with the name of a stage and the share of it that has just been done.
 Progress = Callable[[str, float], None]
@@ -42,7 +43,7 @@ def silent(stage: str, share: float) -> None:
 @functools.cache
 def versions() -> dict[str, str]:
     found = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-    return {**found, "python": platform.python_version()}
+    return {"drugjax": __version__, **found, "python": platform.python_version()}
 
 
 def prior_scales(prior: np.ndarray) -> np.ndarray:

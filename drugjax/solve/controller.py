@@ -61,7 +61,7 @@ class Controller(diffrax.AbstractStepSizeController):
         size = error_scale(y0[0], y1[0], self.floor)
         worst = (jnp.abs(error[0]) / size).max()
         if self.input_sizes is not None:
-            size = error_scale(y0[1], y1[1], size[:, None] * (1 / self.input_sizes))
+            size = error_scale(y0[1], y1[1], size[:, None] * (1 / self.input_sizes)[None, :])
             worst = jnp.maximum(worst, (jnp.abs(error[1]) / size).max())
         return worst / self.rtol
 

@@ -102,7 +102,7 @@ def _on_unit_interval(equations: Equations, stiff: bool) -> tuple[Any, Any]:
     return diffrax.ODETerm(field), Stiff(advance) if stiff else Explicit()
 
 
-def population_scale(state: Float[Array, "compartment *lane"]) -> Float[Array, "*lane"]:
+def population_scale(state: Float[Array, "compartment ..."]) -> Float[Array, "..."]:
     largest = jnp.abs(state).max(0)
     return jax.lax.stop_gradient(jnp.where(largest > 0, largest, 1.0))
 
@@ -179,14 +179,14 @@ def march(
             throw=False,
         )
         y = jax.tree.map(lambda leaf: leaf[0], solution.ys)
-        next_step, left = solution.controller_state  # type: ignore[misc]
+        next_step, left = solution.controller_state
         status = first_failure(
             (status == Status.OK, status),
             (solution.result != diffrax.RESULTS.max_steps_reached, Status.STEP_LIMIT),
             (solution.result == diffrax.RESULTS.successful, Status.DIVERGED),
         )
         if peaks:
-            height, place = solution.solver_state[1]  # type: ignore[index]
+            height, place = solution.solver_state[1]
             tops = higher(tops, (height, begin + place * span))
         return (y, jnp.where(empty, step, next_step * length), left, status, tops), y
 
