@@ -123,12 +123,12 @@ def test_bad_times_are_refused(times):
 
 def test_the_stiff_step_has_order_four_with_time_in_the_rates():
     equations, parameters, _ = unpack(make({"X": 1}, {}, ["X>: 2 * t * X^2"]))
+    start, state = jnp.array(0.5), jnp.array([0.8])
     errors = [
         abs(
-            rosenbrock_step(equations, jnp.array(1.0), h, jnp.array([0.5]), parameters)[0][0]
-            - 1 / (1 + (1 + h) ** 2)
+            rosenbrock_step(equations, start, h, state, parameters)[0][0] - 1 / (1 + (0.5 + h) ** 2)
         )
-        for h in (0.004, 0.002)
+        for h in (0.02, 0.01)
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.3)
 

@@ -126,6 +126,7 @@ def test_an_ambiguous_cell_is_named_with_the_option_that_settles_it(
     ("content", "message"),
     [
         ("", "empty"),
+        ("year,users,se\n44201,1,1\n", "number for a date"),
         (b"\x00\x01\x02" * 9 + b"\xff", "not"),
         (b"PK\x03\x04junk", "xlsx"),
         ("year,usres,se\n2019,1,1\n", "Did you mean 'usres'"),

@@ -108,6 +108,11 @@ def _observe(entry: _Observe, path: Path, clock: Clock, taken: set[str]) -> Obse
         raise InputError("time_unit needs origin: the model's time at the table's time 0")
     else:
         times = zero + length * np.array(series.times)
+        if entry.origin is None and clock.start < 10_000 and 20_000 < times.min() < 80_000:
+            raise InputError(
+                f"the time {times[0]:g} looks like a spreadsheet's number for a date. Format the "
+                "column as dates; or set origin = 0 if it is a time on the model's clock"
+            )
     period: float | np.ndarray | None = None
     if by_column:
         if entry.period not in series.columns:
