@@ -104,6 +104,13 @@ def test_a_stiff_and_a_failing_member_leave_the_others_alone():
     np.testing.assert_array_equal(alone["final"][0], found["final"][0])
 
 
+def test_a_model_without_r0_is_still_swept_through_time():
+    model = make({"S": 1, "U": 0}, {"k": 1}, ["+S>U: k * S"], ["U"])
+    found = sweep(model, {"k": [1.0, 2.0]}, until=1)
+    np.testing.assert_allclose(found["final"][:, 0], np.exp([-1, -2]), rtol=1e-5)
+    assert "r0" not in found
+
+
 def test_each_member_has_its_own_time_of_jump():
     model = make({"X": 0}, {"when": 1}, [">X: t > when"])
     np.testing.assert_allclose(

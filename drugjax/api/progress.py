@@ -1,5 +1,6 @@
 """Progress bars on standard error."""
 
+import importlib.util
 import sys
 import threading
 from collections.abc import Iterator
@@ -14,7 +15,9 @@ from rich.progress import Progress as Bars
 def progress_bars(shown: bool) -> Iterator[Any]:
     """A function to call with a stage's name and the share of it that has just been done."""
     console = Console(stderr=True)
-    live = console.is_terminal or console.is_jupyter
+    live = (
+        bool(importlib.util.find_spec("ipywidgets")) if console.is_jupyter else console.is_terminal
+    )
     tasks: dict[str, Any] = {}
     lock = threading.Lock()
     with Bars(

@@ -207,11 +207,14 @@ class Posterior:
 
     @property
     def uninformed(self) -> list[str]:
-        """The quantities with a prior that the data hardly narrowed."""
-        contraction = self._summary["contraction"]
-        return [
-            n for n in self.calibration.priors if contraction.get(stored_name(n), 1) < UNINFORMED
-        ]
+        """The quantities with a prior that the data hardly narrowed, and hardly moved."""
+        found = []
+        for name in self.calibration.priors:
+            row = self._summary.loc[stored_name(name)]
+            low, high = np.nanquantile(self.draws(stored_name(name), "prior"), (0.25, 0.75))
+            if row["contraction"] < UNINFORMED and low < row["median"] < high:
+                found.append(name)
+        return found
 
     @property
     def problems(self) -> list[str]:

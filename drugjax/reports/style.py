@@ -77,8 +77,13 @@ def panels(
 
 def shared_legend(figure: Figure, ax: Axes) -> None:
     handles, labels = ax.get_legend_handles_labels()
+    fitting = int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, labels))))
     figure.legend(
-        handles, labels, loc="outside lower center", ncols=min(len(labels), 4), frameon=False
+        handles,
+        labels,
+        loc="outside lower center",
+        ncols=max(1, min(len(labels), fitting)),
+        frameon=False,
     )
 
 

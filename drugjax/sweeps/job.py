@@ -1,5 +1,6 @@
 """A sweep's outputs, and how one chunk of it is computed."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -122,6 +123,14 @@ class Job:
         }
 
 
+def _has_r0(model: Model, design: Design) -> bool:
+    own = Batch.of(model, list(design.given), [])
+    if why_no_r0(own.equations):
+        return False
+    alone = dataclasses.replace(own, values=own.base[list(own.varied), None])
+    return bool(batch_r0(alone)[-1, 0] == Status.OK)
+
+
 def make_job(
     model: Model,
     design: Design,
@@ -134,7 +143,7 @@ def make_job(
     equations, parameters, initial = unpack(model)
     if outputs is None:
         timed = ["trajectory"] if times is not None else ["final"] if until is not None else []
-        outputs = timed if timed and why_no_r0(equations) else ["r0", *timed]
+        outputs = timed if timed and not _has_r0(model, design) else ["r0", *timed]
     outputs = [outputs] if isinstance(outputs, str) else list(outputs)
     require_known("output", outputs or [""], OUTPUTS)
     if {"r0", "indices"} & set(outputs):
