@@ -50,7 +50,7 @@ class Checkpoint:
         if label.is_file() and label.read_text() == mark:
             return
         if label.is_file():
-            if not force:
+            if not force and any(self.folder.glob("*.npz")):
                 raise InputError(
                     f"{self.folder} holds part of a different sweep. Run that one again to finish "
                     "it, "

@@ -143,7 +143,8 @@ def lay_out(
     )
     for name in calibration.priors.keys() | calibration.set.keys():
         if name not in limits and name not in used and not unsaved:
-            raise InputError(f"nothing uses {name!r}: {unknown_name('parameter', name, limits)}")
+            error = unknown_name("parameter", name, limits)
+            raise InputError(f"nothing uses {name!r}, so it is taken for an {error}")
     known = [*limits, *equations.definitions, *steps]
     varying = _split_off_varying(steps, equations)
     fitted = {

@@ -191,17 +191,21 @@ def steady_states(section: Section, model: Model) -> None:
 def branches(section: Section, model: Model) -> None:
     equations, indices, limits = equations_of(model), sensitivity(model), limits_of(model)
     elsewhere = {name for flow in equations.flows if not flow.new for name in flow.rate.names}
+    # A parameter in proportion to R0 can take it across 1; one of initiation is the usual choice.
+    strong = min(0.95, max(map(abs, indices.values()), default=0))
+    if strong <= 1e-6:
+        raise InputError("no parameter moves R0")
     name = max(
         indices,
         key=lambda n: (
-            abs(indices[n]) > 1e-6,
+            abs(indices[n]) >= strong,
             n not in elsewhere and limits[n][1] > 1,
             round(indices[n], 6),
         ),
     )
     own, index = model.parameters[name], indices[name]
-    if abs(index) <= 1e-6 or own <= 0:
-        raise InputError("no positive parameter moves R0")
+    if own < 0:
+        raise InputError(f"{name} is negative; choose its range with the bifurcation command")
     crossing = own * float(r0(model)) ** np.clip(-1 / index, -5, 5)
     low, high = np.clip([0.05 * min(own, crossing), 2 * max(own, crossing)], *limits[name])
     result = bifurcation(model, name, low, high)
