@@ -173,8 +173,9 @@ def search_equilibria(
     for position, state in enumerate([*states, *ends[found]]):
         if any(np.allclose(state, other, rtol=1e-6, atol=1e-12 * other.max()) for other in kept):
             continue
-        rates = np.abs(spectrum(jacobian_at(equations, state, parameters), basis)[0])
-        if position >= known and len(rates) and rates.min() <= 1e-13 * rates.max():
+        reduced = basis.T @ np.asarray(jacobian_at(equations, state, parameters)) @ basis
+        singular = reduced.size and np.isfinite(reduced).all() and np.linalg.cond(reduced) > 1e14
+        if position >= known and singular:
             continuum = True
         else:
             kept.append(state)
