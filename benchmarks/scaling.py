@@ -1,4 +1,4 @@
-"""Time and peak memory of sweeps to disk, each in a process of its own."""
+"""Time and peak memory of sweeps to disk, each in a process of its own. Needs Linux."""
 
 import subprocess
 import sys
@@ -7,7 +7,7 @@ import tempfile
 from common import Row
 
 _SCRIPT = """
-import resource, sys, time
+import sys, time
 import drugjax as dj
 output, count, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 vary = {"b1": (0.01, 0.1), "lambda2": (0.01, 0.2), "rho": (0.01, 0.5), "alpha": (0.01, 0.2)}
@@ -15,7 +15,8 @@ options = dict(design="sobol", outputs=output, times=range(5, 55, 5), progress=F
 dj.sweep(dj.Burkina(), vary, count=2**15, out=f"{folder}/warm.nc", **options)
 start = time.perf_counter()
 dj.sweep(dj.Burkina(), vary, count=count, out=f"{folder}/sweep.nc", **options)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+# Not getrusage, whose peak is inherited from the parent process.
+print(time.perf_counter() - start, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 
@@ -28,7 +29,7 @@ def run():
                     [sys.executable, "-c", _SCRIPT, output, str(count), folder]
                 )
             seconds, peak = map(float, printed.split())
-            megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+            megabytes = peak / 2**10
             rows.append(
                 Row(
                     f"Sweep of {output} to disk",
