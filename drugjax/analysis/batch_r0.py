@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from drugjax.analysis.contact import find_contact, solve_contact
 from drugjax.analysis.drug_free import (
     drug_free_face,
     flows_at_zero,
@@ -45,7 +46,7 @@ def _has_direct_route(equations: Equations) -> bool:
     )
 
 
-def _approach(face: Equations, parameters: Any, start: Any) -> Any:
+def _integrated(face: Equations, parameters: Any, start: Any) -> Any:
     """A block of members, integrated roughly for 16 of their slowest flow's time scales."""
     loss = [ex.build("/", f.rate, ex.symbol(f.source)) for f in face.flows if f.source]
     size = sum(start)
@@ -54,11 +55,27 @@ def _approach(face: Equations, parameters: Any, start: Any) -> Any:
     states, _, status = march_lanes(
         face, Problem(parameters, start, jnp.zeros(()), horizon[None]), 1e-5, False
     )
-    return tuple(void_unless(status[None] == Status.OK, states[0]))
+    return void_unless(status[None] == Status.OK, states[0])
+
+
+def _approach(face: Equations, parameters: Any, start: Any) -> Any:
+    """For a block of members, states close to the steady ones that attract `start`."""
+    contact = find_contact(face)
+    if contact is None:
+        return tuple(_integrated(face, parameters, start))
+    solved, sure = jax.vmap(functools.partial(solve_contact, face, contact))(parameters)
+    state = computed_once(solved)
+    return tuple(
+        jax.lax.cond(
+            sure.all(),
+            lambda: state,
+            lambda: jnp.where(sure[None], state, _integrated(face, parameters, start)),
+        )
+    )
 
 
 def _newton(face: Equations, parameters: Any, near: Any) -> tuple[Any, Any]:
-    """The steady state that the integration was reaching, and whether that is beyond doubt."""
+    """The steady state close to `near`, and whether that is beyond doubt."""
     fixed, state = jax.lax.stop_gradient(parameters), near
     for last in (False, False, True):
         slopes = jacobian_entries(face, state, fixed)
