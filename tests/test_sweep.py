@@ -23,8 +23,12 @@ from helpers import (
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.integrate import solve_ivp
 
 import drugjax as dj
+from drugjax.analysis.contact import find_contact
+from drugjax.analysis.drug_free import drug_free_face
+from drugjax.model.model import equations_of
 from drugjax.sweeps.designs import make_design
 
 MODEL = dj.SAHTR(**SMALL_SAHTR)
@@ -86,6 +90,49 @@ def test_r0_in_a_sweep_follows_each_members_own_basin():
     low, high = np.sort(np.roots([-0.1, 0.3, -0.01]))
     found = sweep(model, {"S": [0.5, 0.99999, 1.00001, 2, 9]})
     np.testing.assert_allclose(found["r0"], [low, low, high, high, high], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("waning", "has_closed_form"),
+    [(["Y>X: w * Y"], True), (["Y>Z: w * Y", "Z>X: Z"], False)],
+)
+def test_r0_where_awareness_spreads_by_contact(waning, has_closed_form):
+    flows = [">Z: 1", "Z>X: 0.5 * Z", "X>Y: X * (a * Y + m)", "X>: 0.1 * X", "Y>: d * Y"]
+    model = make(
+        {"Z": 1, "X": 1, "Y": 1, "U": 0},
+        {"a": 1, "m": 1, "d": 1, "w": 1},
+        [*flows, *waning, "+X>U: X * U", "U>: U"],
+        ["U"],
+    )
+    assert (find_contact(drug_free_face(equations_of(model))) is not None) == has_closed_form
+    rng = np.random.default_rng(0)
+    sets = {name: 10 ** rng.uniform(-2, 0.5, 24) for name in model.parameters}
+    # With no campaign there is a state in which nobody is aware, and the start decides.
+    sets["m"][:8], sets["Y"] = 0, np.tile([0.0, 1.0], 12)
+
+    def unaware(a, m, d, w, start):
+        def slopes(_, state):
+            Z, X, Y = state
+            aware, back = X * (a * Y + m), w * Y if has_closed_form else Z
+            return [
+                1 - 0.5 * Z + w * Y - back,
+                0.5 * Z - aware - 0.1 * X + back,
+                aware - (d + w) * Y,
+            ]
+
+        end = solve_ivp(slopes, (0, 1e5), [1, 1, start], "LSODA", rtol=1e-11, atol=1e-30)
+        return end.y[1, -1]
+
+    expected = [unaware(*member) for member in zip(*sets.values(), strict=True)]
+    np.testing.assert_allclose(sweep(model, sets=sets)["r0"], expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_sweep_says_when_a_compartment_goes_below_zero(tmp_path, stored):
+    model = make({"X": 1, "Y": 0}, {"k": 1}, ["X>Y: k"])
+    options = {"until": 1, "chunk": 1, "out": tmp_path / "sweep.nc" if stored else None}
+    with pytest.warns(dj.DrugjaxWarning, match="^X fell below zero"):
+        sweep(model, {"k": [0.5, 2, 0.1]}, **options)
 
 
 def test_a_stiff_and_a_failing_member_leave_the_others_alone():

@@ -4,12 +4,13 @@ import functools
 import json
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Bool
 
 from drugjax import __version__
 from drugjax.api.progress import progress_bars
@@ -22,8 +23,9 @@ from drugjax.files.text import PathLike
 from drugjax.files.value_table import read_sets
 from drugjax.model.description import describe
 from drugjax.model.model import Model, equations_of
+from drugjax.solve.simulate import warn_if_negative
 from drugjax.sweeps.designs import Design, make_design
-from drugjax.sweeps.job import Job, make_job, to_dataset
+from drugjax.sweeps.job import Job, Results, make_job, to_dataset
 from drugjax.sweeps.run import run_chunks, run_in_memory, with_inputs
 
 if TYPE_CHECKING:
@@ -58,7 +60,8 @@ def _to_disk(
     attributes: dict[str, Any],
     force: bool,
     advance: Any,
-) -> xr.Dataset:
+) -> tuple[xr.Dataset, Bool[np.ndarray, " compartment"]]:
+    """The stored result, and which compartments went below zero."""
     require_sweep_suffix(path)
     require_writable(path, force)
     checkpoint = Checkpoint(path, fingerprint(job, design, size), force)
@@ -73,14 +76,18 @@ def _to_disk(
     attributes["failed"] = sum(
         int(np.count_nonzero(checkpoint.load(n, "status")["status"])) for n in numbers
     )
+    negative = np.zeros(len(job.equations.compartments), bool)
+
+    def chunks() -> Iterator[Results]:
+        for number, values in enumerate(design.chunks(size)):
+            results = checkpoint.load(number)
+            negative[job.below_zero(results)] = True
+            yield with_inputs(job, values, results)
+
     with writing(path, force) as draft:
-        chunks = (
-            with_inputs(job, values, checkpoint.load(n))
-            for n, values in enumerate(design.chunks(size))
-        )
-        write_sweep(draft, job, design, attributes, chunks)
+        write_sweep(draft, job, design, attributes, chunks())
     checkpoint.remove()
-    return xr.Dataset(attrs=attributes) if path.suffix == ".csv" else open_sweep(path)
+    return xr.Dataset(attrs=attributes) if path.suffix == ".csv" else open_sweep(path), negative
 
 
 def sweep(
@@ -130,7 +137,9 @@ def sweep(
     with progress_bars(progress) as advance:
         advance("Sweeping", 0)
         if out is not None:
-            result = _to_disk(Path(out), job, plan, size, scheduler, attributes, force, advance)
+            result, negative = _to_disk(
+                Path(out), job, plan, size, scheduler, attributes, force, advance
+            )
         else:
             results = run_in_memory(
                 job, plan, size, scheduler, functools.partial(advance, "Sweeping")
@@ -138,6 +147,8 @@ def sweep(
             result = to_dataset(job, plan, results).assign_attrs(
                 attributes, failed=int(np.count_nonzero(results["status"]))
             )
+            negative = job.below_zero(results)
+    warn_if_negative(job.equations, negative)
     if failed := result.attrs["failed"]:
         warnings.warn(
             f"{failed:,} of {plan.count:,} members failed and hold NaN; see status",

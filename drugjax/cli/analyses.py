@@ -187,10 +187,15 @@ def bifurcation(
 
 
 def identifiability(
-    subject: Subject, set: Settings = None, preset: Preset = None, json: Json = False
+    subject: Subject,
+    set: Settings = None,
+    preset: Preset = None,
+    users: Users = None,
+    new: New = None,
+    json: Json = False,
 ) -> None:
     """Which parameters data cannot tell apart."""
-    found = dj.identifiability(cli.load_subject(subject, set, preset, None, None))
+    found = dj.identifiability(cli.load_subject(subject, set, preset, users, new))
     directions = [] if found.directions is None else found.directions.to_dict("records")
     data = {
         "combinations": found.combinations,

@@ -75,6 +75,16 @@ def checked_tolerance(rtol: Any) -> Any:
     return checked("rtol", rtol, (1e-13, 1e-2))
 
 
+def warn_if_negative(equations: Equations, negative: Bool[np.ndarray, " compartment"]) -> None:
+    if negative.any():
+        names = ", ".join(np.array(equations.compartments)[negative])
+        warnings.warn(
+            f"{names} fell below zero: a flow takes people from an empty compartment",
+            DrugjaxWarning,
+            stacklevel=3,
+        )
+
+
 def simulate(
     model: Model,
     times: Float[ArrayLike, " time"] | list[float],
@@ -98,11 +108,6 @@ def simulate(
     values, status = _solve(equations, numbers if is_traced(numbers) else np.array(numbers), times)
     if throw:
         raise_for(status)
-    if not is_traced(values) and (negative := (np.asarray(values) < 0).any(0)).any():
-        names = ", ".join(np.array(equations.compartments)[negative])
-        warnings.warn(
-            f"{names} fell below zero: a flow takes people from an empty compartment",
-            DrugjaxWarning,
-            stacklevel=2,
-        )
+    if not is_traced(values):
+        warn_if_negative(equations, np.count_nonzero(np.asarray(values) < 0, axis=0) > 0)
     return Trajectory(times, values, status, equations.compartments)

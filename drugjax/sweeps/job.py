@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Bool
 
 from drugjax.analysis.batch_r0 import batch_r0
 from drugjax.analysis.drug_free import require_r0, why_no_r0
@@ -121,6 +122,14 @@ class Job:
             name: np.moveaxis(found[name].reshape(*self.shape_of(name), -1), -1, 0)
             for name in self.variables
         }
+
+    def below_zero(self, results: Results) -> Bool[np.ndarray, " compartment"]:
+        """Which compartments are negative in some member's states."""
+        lowest = np.zeros(len(self.equations.compartments))
+        for name in {"endemic", "final", "trajectory"}.intersection(self.outputs):
+            states = results[name]
+            lowest = np.fmin(lowest, np.fmin.reduce(states, tuple(range(states.ndim - 1))))
+        return lowest < 0
 
 
 def _has_r0(model: Model, design: Design) -> bool:
