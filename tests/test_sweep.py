@@ -135,6 +135,15 @@ def test_a_sweep_says_when_a_compartment_goes_below_zero(tmp_path, stored):
         sweep(model, {"k": [0.5, 2, 0.1]}, **options)
 
 
+@pytest.mark.parametrize("name", ["risk", "deterrence"])
+def test_the_chunk_size_changes_no_bit_of_a_result(name):
+    model = dj.load_model(name)
+    rng = np.random.default_rng(0)
+    sets = {key: value * rng.uniform(0.5, 1, 300) for key, value in model.parameters.items()}
+    options = {"sets": sets, "times": [0.5, 1], "outputs": ["indices", "trajectory"]}
+    xr.testing.assert_equal(sweep(model, chunk=7, **options), sweep(model, **options))
+
+
 def test_a_stiff_and_a_failing_member_leave_the_others_alone():
     model = make({"X": 1, "Y": 0}, {"k": 0.1, "fast": 1.0}, [">X: k * X^2", ">Y: fast * (X - Y)"])
     with pytest.warns(dj.DrugjaxWarning, match="1 of 3"):
@@ -320,7 +329,7 @@ def test_sweeps_r0_and_the_log_density_export_for_cuda_without_callbacks():
         assert [call for call in calls if "callback" in call or "lapack" in call] == []
 
     batch = Batch.of(MODEL, ["beta"], [[1.0]])
-    timing = (0.0, np.array([1.0, 2.0]), 1e-6)
+    timing = (jax.numpy.zeros(()), jax.numpy.array([1.0, 2.0]), 1e-6)
     kernels = [(k, ()) for k in r0_kernels(batch.equations, "indices")] + [
         (k, timing) for k in trajectory_kernels(batch.equations, 2, True)
     ]

@@ -69,8 +69,8 @@ def _to_disk(
     if done := sum(map(checkpoint.has, numbers)):
         advance(f"Resuming after {done} of {len(numbers)} chunks", 0)
         advance("Sweeping", done / len(numbers))
-    for number, _, results in run_chunks(job, design, size, scheduler, checkpoint.has):
-        checkpoint.save(number, results)
+    for number, _, rows in run_chunks(job, design, size, scheduler, checkpoint.has):
+        checkpoint.save(number, job.results(rows))
         advance("Sweeping", 1 / len(numbers))
     advance("Saving", 0)
     attributes["failed"] = sum(
@@ -131,7 +131,10 @@ def sweep(
         sets = read_sets(Path(sets), inputs, TableOptions(decimal=decimal))
     plan = make_design(model, vary, sets, design, count, seed)
     job = make_job(model, plan, outputs, start, until, times, rtol)
-    size = job.chunk_size if chunk is None else chunk
+    # R0 of a table in memory needs no space for a chunk, and cores idle at the end of each.
+    in_place = plan.kind == "table" and out is None and scheduler is None
+    usual = 2**20 if in_place and set(job.outputs) <= {"r0", "indices"} else job.chunk_size
+    size = usual if chunk is None else chunk
     require_count("chunk", size, 1, 2**24)
     attributes = _attributes(model, job, plan)
     with progress_bars(progress) as advance:

@@ -93,7 +93,7 @@ class _Moves:
 
     def __init__(self, model: Model, draws: Batch, levers: Mapping[str, Lever]) -> None:
         self.rows = [draws.equations.parameters.index(name) for name in levers]
-        self.current = np.median(draws.values[self.rows], axis=1)
+        self.current = np.median([draws.values[row] for row in self.rows], axis=1)
         self.low, self.high, self.weight, self.power = np.array(
             [dataclasses.astuple(v) for v in levers.values()], float
         ).T
@@ -109,10 +109,10 @@ class _Moves:
 
     def apply(self, draws: Batch, place: np.ndarray) -> tuple[Batch, np.ndarray]:
         """The changed draws, and how fast each lever's value moves with its position."""
-        own, current = draws.values[self.rows], self.current[:, None]
+        values = np.array(draws.values)
+        own, current = values[self.rows], self.current[:, None]
         ratio = np.where(current > 0, own / np.where(current > 0, current, 1), 1.0)
         moved = own + ratio * (self.values(place)[:, None] - current)
-        values = draws.values.copy()
         values[self.rows] = np.clip(moved, *self.limits)
         inside = np.isclose(moved, values[self.rows], rtol=1e-9, atol=1e-300)
         return dataclasses.replace(draws, values=values), ratio * self.span[:, None] * inside
@@ -181,7 +181,7 @@ def _cheapest(moves: _Moves, r0: Any, limit: float, safe: np.ndarray) -> np.ndar
 
 def _use_persists(draws: Batch, member: int) -> bool:
     equations = draws.equations
-    parameters, initial = equations.split(draws.values[:, member])
+    parameters, initial = equations.split([row[member] for row in draws.values])
     states, totals, _ = search_equilibria(equations, parameters, initial)
     return any(
         state[list(equations.user_positions)].any()

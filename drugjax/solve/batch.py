@@ -1,7 +1,6 @@
 """Many parameter sets through one compiled kernel, on every device that JAX sees."""
 
 import dataclasses
-import functools
 import queue
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +18,9 @@ from drugjax.model.model import Model, unpack
 
 T = TypeVar("T")
 R = TypeVar("R")
+# Separate rows are allowed so that a table's columns need not be copied into one array.
+Values = Float[np.ndarray, "varied member"] | Sequence[Float[np.ndarray, " member"]]
+Rows = Float[np.ndarray, "row member"]
 _VALUES_PER_CALL = {"cpu": 2**19, "other": 2**25}
 
 
@@ -29,7 +31,8 @@ class Batch:
     equations: Equations
     base: Float[np.ndarray, " input"]
     varied: tuple[int, ...]
-    values: Float[np.ndarray, "varied member"]
+    values: Values
+    first: int = 0  # the first member's place in a larger sweep
 
     @classmethod
     def of(cls, model: Model, names: Sequence[str], values: Any) -> "Batch":
@@ -42,10 +45,10 @@ class Batch:
         return cls(equations, inputs[:, 0], tuple(range(len(inputs))), inputs)
 
     def __len__(self) -> int:
-        return self.values.shape[1]
+        return len(self.values[0])
 
     def take(self, members: Any) -> "Batch":
-        return dataclasses.replace(self, values=self.values[:, members])
+        return dataclasses.replace(self, values=[row[members] for row in self.values])
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,6 @@ def block_shape(kernel: Kernel, inputs: int, platform: str) -> tuple[int, int]:
     return max(1, min(fitting, 16_384 if kernel.lanes else 256) // lanes), lanes
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def run_blocks(
     kernel: Kernel,
     equations: Equations,
@@ -105,6 +107,12 @@ def run_blocks(
     return jax.lax.fori_loop(0, blocks, one_block, jnp.zeros((kernel.rows, *values.shape[1:])))
 
 
+# XLA keeps to half of an AVX-512 register unless asked; other processors ignore the option.
+_compiled_blocks = jax.jit(
+    run_blocks, static_argnums=(0, 1, 2), compiler_options={"xla_cpu_prefer_vector_width": 512}
+)
+
+
 def on_all_devices(
     task: Callable[[T, Any], R], items: Sequence[T], interrupted: Callable[[], None] | None = None
 ) -> list[R]:
@@ -133,36 +141,42 @@ def on_all_devices(
             raise
 
 
-def evaluate(kernel: Kernel, batch: Batch, *arguments: Any) -> Float[np.ndarray, "row member"]:
+def _aligned(rows: int, columns: int) -> Rows:
+    """An empty array that starts on a 64-byte boundary, which JAX reads without copying it."""
+    spare = np.empty(rows * columns + 7)
+    skipped = -spare.ctypes.data % 64 // 8
+    return spare[skipped : skipped + rows * columns].reshape(rows, columns)
+
+
+def evaluate(kernel: Kernel, batch: Batch, *arguments: Any, out: Rows | None = None) -> Rows:
     blocks, lanes = block_shape(kernel, len(batch.varied), jax.default_backend())
     capacity = blocks * lanes
-    results = np.empty((kernel.rows, len(batch)))
+    results = np.empty((kernel.rows, len(batch))) if out is None else out
 
-    def call(first: int, device: Any) -> None:
-        values = batch.values[:, first : first + capacity]
-        count = values.shape[1]
-        if count < capacity:
-            values = np.pad(values, ((0, 0), (0, capacity - count)), mode="edge")
+    def call(origin: int, device: Any) -> None:
+        members = slice(max(origin, 0), min(origin + capacity, len(batch)))
+        start, end = members.start - origin, members.stop - origin
+        values = _aligned(len(batch.varied), capacity)
+        np.stack([row[members] for row in batch.values], out=values[:, start:end])
+        values[:, :start], values[:, end:] = values[:, [start]], values[:, [end - 1]]
         shaped = jax.device_put(values.reshape(len(values), blocks, lanes), device)
-        found = run_blocks(
-            kernel, batch.equations, batch.varied, batch.base, shaped, -(-count // lanes), arguments
+        found = _compiled_blocks(
+            kernel, batch.equations, batch.varied, batch.base, shaped, -(-end // lanes), arguments
         )
-        results[:, first : first + count] = np.asarray(found).reshape(kernel.rows, -1)[:, :count]
+        results[:, members] = np.asarray(found).reshape(kernel.rows, -1)[:, start:end]
 
-    on_all_devices(call, range(0, len(batch), capacity))
+    # Lanes can round differently, so a member keeps its lane however a sweep is cut into chunks.
+    skipped = batch.first % min(kernel.lanes or 1, lanes)
+    on_all_devices(call, range(-skipped, len(batch), capacity))
     return results
 
 
 def evaluate_with_retry(
-    quick: Kernel | None, thorough: Kernel, batch: Batch, *arguments: Any
-) -> Float[np.ndarray, "row member"]:
-    """Members that the quick kernel gives up on go through the thorough one, apart from the
-    rest.
-    """
-    if quick is None:
-        return evaluate(thorough, batch, *arguments)
-    results = evaluate(quick, batch, *arguments)
-    if len(unfinished := np.flatnonzero(results[-1])):
+    quick: Kernel | None, thorough: Kernel, batch: Batch, *arguments: Any, out: Rows | None = None
+) -> Rows:
+    """What the quick kernel gives up on goes through the thorough one, apart from the rest."""
+    results = evaluate(quick or thorough, batch, *arguments, out=out)
+    if quick is not None and len(unfinished := np.flatnonzero(results[-1])):
         results[:, unfinished] = evaluate(thorough, batch.take(unfinished), *arguments)
     return results
 

@@ -13,11 +13,11 @@ from jaxtyping import Float
 
 from drugjax.errors import InputError, require_count, require_known
 from drugjax.model.model import Model, checked, limits_of
+from drugjax.solve.batch import Values
 
 MAX_MEMBERS = 10**9
 MAX_AXIS = 20_000_000
 DESIGNS = ("grid", "lhs", "sobol")
-Chunk = Float[np.ndarray, "varied member"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Design:
     def count(self) -> int:
         return math.prod(self.shape)
 
-    def chunks(self, size: int) -> Iterator[Chunk]:
+    def chunks(self, size: int) -> Iterator[Values]:
         columns = list(self.given.values())
         if self.kind == "sobol":
             from scipy.stats import qmc
@@ -42,10 +42,10 @@ class Design:
         for first in range(0, self.count, size):
             last = min(first + size, self.count)
             if self.kind == "table":
-                yield np.stack([column[first:last] for column in columns])
+                yield [column[first:last] for column in columns]
             elif self.kind == "grid":
                 places = np.unravel_index(np.arange(first, last), self.shape)
-                yield np.stack([axis[place] for axis, place in zip(columns, places, strict=True)])
+                yield [axis[place] for axis, place in zip(columns, places, strict=True)]
             else:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "The balance properties")
@@ -57,7 +57,7 @@ class Design:
                 low, high = np.array(columns).T[:, :, None]
                 yield low + (high - low) * unit
 
-    def _latin(self, first: int, last: int) -> Chunk:
+    def _latin(self, first: int, last: int) -> Float[np.ndarray, "varied member"]:
         members = np.arange(first, last, dtype=np.uint64)
         keys = np.random.default_rng(self.seed).integers(
             2**63, size=(len(self.given), 7), dtype=np.uint64

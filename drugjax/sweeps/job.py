@@ -10,17 +10,17 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool
 
-from drugjax.analysis.batch_r0 import batch_r0
+from drugjax.analysis.batch_r0 import batch_r0, r0_kernels
 from drugjax.analysis.drug_free import require_r0, why_no_r0
 from drugjax.analysis.equilibria import require_autonomous
 from drugjax.errors import InputError, require_known
 from drugjax.model.equations import Equations
 from drugjax.model.model import Model, unpack
 from drugjax.model.parser import finite_number
-from drugjax.solve.batch import Batch, evaluate, evaluate_with_retry
+from drugjax.solve.batch import Batch, Kernel, Rows, Values, evaluate_with_retry
 from drugjax.solve.simulate import checked_times, checked_tolerance
 from drugjax.solve.status import Status
-from drugjax.sweeps.designs import Chunk, Design
+from drugjax.sweeps.designs import Design
 from drugjax.sweeps.kernels import endemic_kernel, gradient_kernel, trajectory_kernels
 
 # Each variable's dimensions, after those of the members.
@@ -43,6 +43,7 @@ STATUS_ATTRIBUTES = {
 _TIMED = {"final", "peak", "trajectory", "gradients"}
 _VALUES_PER_CHUNK = 2**22
 Results = dict[str, np.ndarray]  # members on the first axis
+KernelRows = dict[str, Rows]  # what each of a job's kernels returned
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,35 +87,56 @@ class Job:
         most = 2**12 if {"endemic", "gradients"} & set(self.outputs) else 2**18
         return min(most, 2 ** max(0, int(math.log2(_VALUES_PER_CHUNK / self.width))))
 
-    def compute(self, values: Chunk) -> Results:
+    @property
+    def _varied(self) -> tuple[int, ...]:
+        return tuple(map(self.equations.inputs.index, self.names))
+
+    @property
+    def _stops(self) -> np.ndarray:
+        return self.times if "trajectory" in self.outputs else self.times[-1:]
+
+    def _kernels(self) -> dict[str, tuple[Kernel | None, Kernel]]:
+        """The quick and the thorough kernel of each calculation that the outputs need."""
         equations, wanted = self.equations, set(self.outputs)
-        batch = Batch(equations, self.base, tuple(map(equations.inputs.index, self.names)), values)
-        size = len(equations.compartments)
-        times = self.times if "trajectory" in wanted else self.times[-1:]
-        timing = (np.float64(self.start), times, np.float64(self.rtol))
-        found: dict[str, np.ndarray] = {}
-        statuses = []
+        kernels = {}
         if wanted & {"r0", "indices"}:
-            rows = batch_r0(batch, "indices" if "indices" in wanted else "r0")
-            found.update(r0=rows[0], indices=rows[1:-1])
-            statuses.append(rows[-1])
+            kernels["r0"] = r0_kernels(equations, "indices" if "indices" in wanted else "r0")
         if "endemic" in wanted:
-            rows = evaluate(endemic_kernel(equations), batch)
-            found["endemic"] = rows[:-1]
-            statuses.append(rows[-1])
+            kernels["endemic"] = None, endemic_kernel(equations)
         if wanted & {"final", "peak", "trajectory"}:
-            rows = evaluate_with_retry(
-                *trajectory_kernels(equations, len(times), "peak" in wanted), batch, *timing
+            kernels["trajectory"] = trajectory_kernels(
+                equations, len(self._stops), "peak" in wanted
             )
-            path, tops = np.split(rows[:-1], [len(times) * size])
-            found.update(
-                trajectory=path, final=path[-size:], peak=tops[:size], peak_time=tops[size:]
-            )
-            statuses.append(rows[-1])
         if "gradients" in wanted:
-            rows = evaluate(gradient_kernel(equations, batch.varied), batch, *timing)
-            found["gradients"] = rows[:-1]
-            statuses.append(rows[-1])
+            kernels["gradients"] = None, gradient_kernel(equations, self._varied)
+        return kernels
+
+    def empty(self, count: int) -> KernelRows:
+        return {name: np.empty((pair[1].rows, count)) for name, pair in self._kernels().items()}
+
+    def compute(self, values: Values, first: int, out: KernelRows | None = None) -> KernelRows:
+        """One chunk, which starts at member `first` of the sweep."""
+        batch = Batch(self.equations, self.base, self._varied, values, first)
+        timing = (np.float64(self.start), self._stops, np.float64(self.rtol))
+        return {
+            name: evaluate_with_retry(
+                *pair, batch, *(timing if name in _TIMED else ()), out=out[name] if out else None
+            )
+            for name, pair in self._kernels().items()
+        }
+
+    def results(self, rows: KernelRows) -> Results:
+        """The variables, as views of the rows."""
+        found = {name: own[:-1] for name, own in rows.items()}
+        statuses = [own[-1] for own in rows.values()]
+        if "r0" in found:
+            found["r0"], found["indices"] = np.split(found["r0"], [1])
+        if "trajectory" in found:
+            size = len(self.equations.compartments)
+            path, tops = np.split(found["trajectory"], [len(self._stops) * size])
+            found.update(trajectory=path, peak=tops[:size], peak_time=tops[size:])
+            if "final" in self.outputs:
+                found["final"] = path[-size:].copy()
         found["status"] = statuses[0].astype(np.int8)
         for later in statuses[1:]:
             found["status"] = np.where(found["status"], found["status"], later.astype(np.int8))

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from drugjax.errors import InputError, NumericalError
-from drugjax.sweeps.designs import Chunk, Design
-from drugjax.sweeps.job import Job, Results
+from drugjax.solve.batch import Values
+from drugjax.sweeps.designs import Design
+from drugjax.sweeps.job import Job, KernelRows, Results
 
 MAX_BYTES_IN_MEMORY = 8 * 2**30
-Finished = Iterator[tuple[int, Chunk, Results]]
+Finished = Iterator[tuple[int, Values, KernelRows]]
 
 
 @contextmanager
@@ -33,11 +34,13 @@ def _client_of(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def _on_cluster(job: Job, chunks: Iterable[tuple[int, Chunk]], scheduler: Any) -> Finished:
+def _on_cluster(
+    job: Job, chunks: Iterable[tuple[int, Values]], size: int, scheduler: Any
+) -> Finished:
     with _client_of(scheduler) as client:
         from distributed import KilledWorker, wait
 
-        running: dict[Any, tuple[int, Chunk]] = {}
+        running: dict[Any, tuple[int, Values]] = {}
 
         def collect() -> Finished:
             for future in wait(list(running), return_when="FIRST_COMPLETED").done:
@@ -48,7 +51,10 @@ def _on_cluster(job: Job, chunks: Iterable[tuple[int, Chunk]], scheduler: Any) -
 
         for number, values in chunks:
             # Values travel with the task, so that Dask can rerun it when a worker dies.
-            running[client.submit(job.compute, values, pure=False)] = (number, values)
+            running[client.submit(job.compute, values, number * size, pure=False)] = (
+                number,
+                values,
+            )
             while len(running) > 2 * max(1, len(client.nthreads())):
                 yield from collect()
         while running:
@@ -62,16 +68,16 @@ def run_chunks(
     scheduler: Any,
     done: Callable[[int], bool] = lambda _: False,
 ) -> Finished:
-    """Each chunk's number, values and results, in any order, skipping those that are `done`."""
+    """Each chunk's number, values and rows, in any order, skipping those that are `done`."""
     chunks = (
         (number, values) for number, values in enumerate(design.chunks(size)) if not done(number)
     )
     if scheduler is not None:
-        return _on_cluster(job, chunks, scheduler)
-    return ((number, values, job.compute(values)) for number, values in chunks)
+        return _on_cluster(job, chunks, size, scheduler)
+    return ((number, values, job.compute(values, number * size)) for number, values in chunks)
 
 
-def with_inputs(job: Job, values: Chunk, results: Results) -> Results:
+def with_inputs(job: Job, values: Values, results: Results) -> Results:
     return {**dict(zip(job.names, values, strict=True)), **results}
 
 
@@ -83,23 +89,27 @@ def run_in_memory(
             f"the result would take {needed / 2**30:,.0f} GB of memory; give out, to write it to "
             "disk"
         )
-    # Members on the last axis in memory, as the kernels give them, so that copies are contiguous.
-    whole = {
-        name: np.moveaxis(
-            np.empty((*job.shape_of(name), design.count), np.int8 if name == "status" else float),
-            -1,
-            0,
-        )
-        for name in job.variables
-    }
-    if design.kind == "table":
-        inputs = dict(design.given)
+    whole = job.empty(design.count)
+    drawn = design.kind in ("lhs", "sobol")
+    inputs = {name: np.empty(design.count) for name in job.names} if drawn else design.given
+
+    def place_of(number: int) -> KernelRows:
+        return {name: rows[:, number * size : (number + 1) * size] for name, rows in whole.items()}
+
+    def finish(number: int, values: Values) -> None:
+        if drawn:
+            for column, part in zip(inputs.values(), values, strict=True):
+                column[number * size : (number + 1) * size] = part
+        advance(len(values[0]) / design.count)
+
+    if scheduler is None:
+        # Written in place: copying would take as long as computing R0.
+        for number, values in enumerate(design.chunks(size)):
+            job.compute(values, number * size, place_of(number))
+            finish(number, values)
     else:
-        inputs = {}
-        whole |= {name: np.empty(design.count) for name in job.names if design.kind != "grid"}
-    for number, values, results in run_chunks(job, design, size, scheduler):
-        found = with_inputs(job, values, results)
-        for name, array in whole.items():
-            array[number * size : (number + 1) * size] = found[name]
-        advance(values.shape[1] / design.count)
-    return inputs | whole
+        for number, values, rows in run_chunks(job, design, size, scheduler):
+            for name, place in place_of(number).items():
+                place[:] = rows[name]
+            finish(number, values)
+    return inputs | job.results(whole)
