@@ -48,7 +48,7 @@ class GlobalStability:
                 self.h1_counterexample,
                 "without users the population does not return to the drug-free state from",
             ),
-            ("H2", self.h2_counterexample, "users grow faster than near the drug-free state at"),
+            ("H2", self.h2_counterexample, "users outgrow their linearisation at"),
         ):
             if state is not None:
                 found.append(

@@ -103,8 +103,8 @@ def diagnostics_sentence(posterior: Posterior) -> str:
     return (
         f"Largest R-hat {table['r_hat'].max():.3f}, smallest bulk ESS "
         f"{table['ess_bulk'].min():,.0f}, "
-        f"{posterior.divergences} divergences. {posterior.record.failed_solves} proposals were "
-        f"rejected for a failed solve, {late} of them after warm-up."
+        f"divergences {posterior.divergences}. Proposals rejected for a failed solve: "
+        f"{posterior.record.failed_solves} in all, {late} after warm-up."
     )
 
 
