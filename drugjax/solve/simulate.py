@@ -109,5 +109,5 @@ def simulate(
     if throw:
         raise_for(status)
     if not is_traced(values):
-        warn_if_negative(equations, np.count_nonzero(np.asarray(values) < 0, axis=0) > 0)
+        warn_if_negative(equations, np.any(np.asarray(values) < 0, axis=0))
     return Trajectory(times, values, status, equations.compartments)

@@ -67,14 +67,22 @@ def run_chunks(
     size: int,
     scheduler: Any,
     done: Callable[[int], bool] = lambda _: False,
+    place_of: Callable[[int], KernelRows | None] = lambda _: None,
 ) -> Finished:
-    """Each chunk's number, values and rows, in any order, skipping those that are `done`."""
+    """Each chunk's number, values and rows, in any order, skipping those that are `done`.
+
+    Without a scheduler the rows are written straight to `place_of(number)`, as copying them would
+    take as long as computing R0.
+    """
     chunks = (
         (number, values) for number, values in enumerate(design.chunks(size)) if not done(number)
     )
     if scheduler is not None:
         return _on_cluster(job, chunks, size, scheduler)
-    return ((number, values, job.compute(values, number * size)) for number, values in chunks)
+    return (
+        (number, values, job.compute(values, number * size, place_of(number)))
+        for number, values in chunks
+    )
 
 
 def with_inputs(job: Job, values: Values, results: Results) -> Results:
@@ -96,20 +104,12 @@ def run_in_memory(
     def place_of(number: int) -> KernelRows:
         return {name: rows[:, number * size : (number + 1) * size] for name, rows in whole.items()}
 
-    def finish(number: int, values: Values) -> None:
+    for number, values, rows in run_chunks(job, design, size, scheduler, place_of=place_of):
+        if scheduler is not None:
+            for name, place in place_of(number).items():
+                place[:] = rows[name]
         if drawn:
             for column, part in zip(inputs.values(), values, strict=True):
                 column[number * size : (number + 1) * size] = part
         advance(len(values[0]) / design.count)
-
-    if scheduler is None:
-        # Written in place: copying would take as long as computing R0.
-        for number, values in enumerate(design.chunks(size)):
-            job.compute(values, number * size, place_of(number))
-            finish(number, values)
-    else:
-        for number, values, rows in run_chunks(job, design, size, scheduler):
-            for name, place in place_of(number).items():
-                place[:] = rows[name]
-            finish(number, values)
     return inputs | job.results(whole)
