@@ -71,18 +71,20 @@ def run_chunks(
 ) -> Finished:
     """Each chunk's number, values and rows, in any order, skipping those that are `done`.
 
-    Without a scheduler the rows are written straight to `place_of(number)`, as copying them would
-    take as long as computing R0.
+    The rows are also in `place_of(number)`, where that gives a place.
     """
     chunks = (
         (number, values) for number, values in enumerate(design.chunks(size)) if not done(number)
     )
-    if scheduler is not None:
-        return _on_cluster(job, chunks, size, scheduler)
-    return (
-        (number, values, job.compute(values, number * size, place_of(number)))
-        for number, values in chunks
-    )
+    if scheduler is None:
+        for number, values in chunks:
+            # Written in place: copying would take as long as computing R0.
+            yield number, values, job.compute(values, number * size, place_of(number))
+    else:
+        for number, values, rows in _on_cluster(job, chunks, size, scheduler):
+            for name, place in (place_of(number) or {}).items():
+                place[:] = rows[name]
+            yield number, values, rows
 
 
 def with_inputs(job: Job, values: Values, results: Results) -> Results:
@@ -104,10 +106,7 @@ def run_in_memory(
     def place_of(number: int) -> KernelRows:
         return {name: rows[:, number * size : (number + 1) * size] for name, rows in whole.items()}
 
-    for number, values, rows in run_chunks(job, design, size, scheduler, place_of=place_of):
-        if scheduler is not None:
-            for name, place in place_of(number).items():
-                place[:] = rows[name]
+    for number, values, _ in run_chunks(job, design, size, scheduler, place_of=place_of):
         if drawn:
             for column, part in zip(inputs.values(), values, strict=True):
                 column[number * size : (number + 1) * size] = part
