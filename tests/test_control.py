@@ -4,7 +4,7 @@ from helpers import CASES, CLINICS, SMALL_SAHTR, inputs, make, sahtr_r0, sahtr_s
 from scipy.integrate import solve_ivp
 
 import drugjax as dj
-from drugjax.controls.optimal import optimal_control
+from drugjax.policies.optimal import optimal_control
 
 
 @pytest.mark.slow

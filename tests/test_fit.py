@@ -12,9 +12,9 @@ from scipy import special, stats
 from scipy.integrate import solve_ivp
 
 import drugjax as dj
-from drugjax.inference.counts import NegativeBinomial2, log_rising
-from drugjax.inference.diagnostics import mixing
-from drugjax.inference.program import compile_program, potential_and_gradient
+from drugjax.calibration.counts import NegativeBinomial2, log_rising
+from drugjax.calibration.program import compile_program, potential_and_gradient
+from drugjax.checks.diagnostics import mixing
 
 FLU = CASES / "flu" / "fit.toml"
 # X = a + b t, observed with normal noise under normal priors: the posterior is known exactly.

@@ -318,7 +318,7 @@ def test_bad_sweeps_are_refused_at_once(options, message):
 @pytest.mark.slow
 def test_sweeps_r0_and_the_log_density_export_for_cuda_without_callbacks():
     from drugjax.analysis.batch_r0 import r0_kernels
-    from drugjax.inference.program import compile_program, potential_and_gradient
+    from drugjax.calibration.program import compile_program, potential_and_gradient
     from drugjax.solve.batch import Batch, block_shape, run_blocks
     from drugjax.sweeps.kernels import trajectory_kernels
 

@@ -7,8 +7,8 @@ import pytest
 from helpers import SIR
 
 import drugjax as dj
-from drugjax.files.headings import TableOptions
-from drugjax.files.value_table import read_sets, read_state
+from drugjax.tables.headings import TableOptions
+from drugjax.tables.value_table import read_sets, read_state
 
 CLEAN = "year,users,se\n2019,4855123,1.95\n2020,,\n2021,13407908,0.5\n"
 SAME = {

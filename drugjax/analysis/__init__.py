@@ -1,0 +1,4 @@
+"""What follows from the flows alone: R0, equilibria, bifurcations and local sensitivity.
+
+Start at `reproduction.py`.
+"""

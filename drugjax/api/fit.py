@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from drugjax.api.progress import progress_bars
-from drugjax.errors import DrugjaxWarning, InputError
-from drugjax.files.fit_file import load_calibration
-from drugjax.files.fit_result import read_posterior, result_path, write_posterior
-from drugjax.files.text import PathLike
-from drugjax.inference import forecast, predict, robustness
-from drugjax.inference.calibration import Calibration
-from drugjax.inference.findings import findings
-from drugjax.inference.identifiability import (
+from drugjax.calibration.calibration import Calibration
+from drugjax.checks import forecast, predict, robustness
+from drugjax.checks.findings import findings
+from drugjax.checks.identifiability import (
     Identifiability,
     fit_identifiability,
     model_identifiability,
 )
-from drugjax.inference.indices import posterior_indices
-from drugjax.inference.posterior import Posterior
-from drugjax.inference.run import run
+from drugjax.checks.indices import posterior_indices
+from drugjax.checks.posterior import Posterior
+from drugjax.checks.run import run
+from drugjax.errors import DrugjaxWarning, InputError
+from drugjax.files.fit_file import load_calibration
+from drugjax.files.fit_result import read_posterior, result_path, write_posterior
 from drugjax.model.model import Model
+from drugjax.text import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

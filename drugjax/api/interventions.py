@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from drugjax.controls.cheapest import Intervention, Lever, find_cheapest
-from drugjax.controls.optimal import Control, ControlProblem, optimal_control
 from drugjax.errors import InputError, require_count
 from drugjax.files.control_file import read_control
-from drugjax.files.text import PathLike
 from drugjax.model.model import Model, equations_of
+from drugjax.policies.cheapest import Intervention, Lever, find_cheapest
+from drugjax.policies.optimal import Control, ControlProblem, optimal_control
 from drugjax.solve.batch import Batch
+from drugjax.text import PathLike
 
 if TYPE_CHECKING:
     from drugjax.api.fit import Fit

@@ -6,9 +6,9 @@ from drugjax.api.fit import Fit
 from drugjax.api.progress import progress_bars
 from drugjax.errors import InputError
 from drugjax.files.output import require_writable, writing
-from drugjax.files.text import PathLike
 from drugjax.model.model import Model
 from drugjax.reports.page import render
+from drugjax.text import PathLike
 
 
 def report(

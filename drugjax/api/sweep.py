@@ -16,17 +16,17 @@ from drugjax import __version__
 from drugjax.api.progress import progress_bars
 from drugjax.errors import DrugjaxWarning, InputError, require_count
 from drugjax.files.checkpoint import Checkpoint, fingerprint
-from drugjax.files.headings import TableOptions
 from drugjax.files.output import require_writable, writing
 from drugjax.files.sweep_result import FORMAT, open_sweep, require_sweep_suffix, write_sweep
-from drugjax.files.text import PathLike
-from drugjax.files.value_table import read_sets
 from drugjax.model.description import describe
 from drugjax.model.model import Model, equations_of
 from drugjax.solve.simulate import warn_if_negative
 from drugjax.sweeps.designs import Design, make_design
 from drugjax.sweeps.job import Job, Results, make_job, to_dataset
 from drugjax.sweeps.run import run_chunks, run_in_memory, with_inputs
+from drugjax.tables.headings import TableOptions
+from drugjax.tables.value_table import read_sets
+from drugjax.text import PathLike
 
 if TYPE_CHECKING:
     from drugjax.api.fit import Fit

@@ -186,7 +186,7 @@ def forecast(
     import numpy as np
     import pandas as pd
 
-    from drugjax.inference.forecast import backtest_findings
+    from drugjax.checks.forecast import backtest_findings
 
     loaded, changes = cli.open_fit(result), cli.pairs("--change", "NAME=EXPRESSION", change)
     cli.check_targets(force, out, plot)

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from drugjax.controls.optimal import ControlProblem
 from drugjax.errors import located
 from drugjax.files.model_file import ModelReference, Range
-from drugjax.files.text import PathLike
 from drugjax.files.toml import reading
+from drugjax.policies.optimal import ControlProblem
+from drugjax.text import PathLike
 
 
 class _ControlFile(ModelReference):

@@ -7,19 +7,20 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from drugjax.calibration.calibration import Calibration, Sampler, Snapshot
+from drugjax.calibration.laws import as_law
+from drugjax.calibration.observe import Observe
+from drugjax.calibration.program import compile_program
 from drugjax.catalogue import CATALOGUE
 from drugjax.errors import InputError, located, unknown_name
-from drugjax.files.clock import Clock
-from drugjax.files.headings import TableOptions
 from drugjax.files.model_file import ModelReference, looks_like_name
-from drugjax.files.series_table import read_series
-from drugjax.files.text import PathLike
 from drugjax.files.toml import Section, beside, reading
-from drugjax.files.value_table import read_state
-from drugjax.inference.calibration import Calibration, Observe, Sampler, Snapshot
-from drugjax.inference.laws import as_law
-from drugjax.inference.program import compile_program
 from drugjax.model.model import equations_of
+from drugjax.tables.clock import Clock
+from drugjax.tables.headings import TableOptions
+from drugjax.tables.series_table import read_series
+from drugjax.tables.value_table import read_state
+from drugjax.text import PathLike
 
 Moment = float | dt.date | dt.datetime
 _SINCE_PREVIOUS = "since_previous"

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import xarray as xr
 
+from drugjax.calibration.calibration import from_plain, to_plain
+from drugjax.checks.posterior import Posterior, Record
 from drugjax.errors import InputError, located
 from drugjax.files.output import writing
-from drugjax.files.text import PathLike
-from drugjax.inference.calibration import from_plain, to_plain
-from drugjax.inference.posterior import Posterior, Record
 from drugjax.model.model import Model
+from drugjax.text import PathLike
 
 FORMAT = 1
 RESULT_NAME = "fit.nc"

@@ -11,10 +11,10 @@ from pydantic import BeforeValidator, Field
 from drugjax.catalogue import CATALOGUE
 from drugjax.errors import InputError, located, require_known, unknown_name
 from drugjax.files.output import writing
-from drugjax.files.text import PathLike
 from drugjax.files.toml import FORMAT, Document, Section, beside, reading
 from drugjax.model.description import build_model, describe
 from drugjax.model.model import Model
+from drugjax.text import PathLike
 
 SBML_SUFFIXES = (".xml", ".sbml")
 Range = Annotated[list[float], Field(min_length=2, max_length=2)]
@@ -86,7 +86,7 @@ def load_model(source: PathLike, *, users: Sequence[str] = (), new: Sequence[str
         raise unknown_name("model", str(source), CATALOGUE)
     path = Path(source)
     if path.suffix.lower() in SBML_SUFFIXES:
-        from drugjax.files.sbml_import import read_sbml
+        from drugjax.sbml.reader import read_sbml
 
         with located(path):
             return build_model(_marked(read_sbml(path), users, new))
@@ -121,7 +121,7 @@ def save_model(model: Model, path: PathLike, *, force: bool = False) -> None:
     """Write a model file (.toml) or SBML (.xml, .sbml)."""
     suffix = Path(path).suffix.lower()
     if suffix in SBML_SUFFIXES:
-        from drugjax.files.sbml_export import sbml_text
+        from drugjax.sbml.writer import sbml_text
 
         text = sbml_text(model)
     elif suffix == ".toml":

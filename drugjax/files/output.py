@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from drugjax.errors import InputError
-from drugjax.files.text import PathLike
+from drugjax.text import PathLike
 
 
 def _unwritable(path: Path, error: OSError) -> InputError:

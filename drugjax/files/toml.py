@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import pydantic
 
 from drugjax.errors import InputError, located, require_known
-from drugjax.files.text import MEGABYTE, decode, read_bytes
+from drugjax.text import MEGABYTE, decode, read_bytes
 
 FORMAT = 1
 MAX_BYTES = 2 * MEGABYTE

@@ -7,9 +7,9 @@ import pandas as pd
 
 from drugjax.errors import require_known
 from drugjax.files.output import require_writable
-from drugjax.files.text import PathLike
 from drugjax.papers import burkina, deterrence, media, risk, sahtr
 from drugjax.reports.style import save_figure
+from drugjax.text import PathLike
 
 _PAPERS = {
     "media": media,

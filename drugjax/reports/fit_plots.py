@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from drugjax.calibration.program import SNAPSHOT
+from drugjax.checks.posterior import Posterior, series_key
+from drugjax.checks.predict import bands
 from drugjax.errors import require_known
-from drugjax.inference.posterior import Posterior, series_key
-from drugjax.inference.predict import bands
-from drugjax.inference.program import SNAPSHOT
 from drugjax.reports import style
 from drugjax.reports.style import Figure
 
 if TYPE_CHECKING:
-    from drugjax.controls.optimal import Control
-    from drugjax.inference.forecast import Forecast
+    from drugjax.checks.forecast import Forecast
+    from drugjax.policies.optimal import Control
 
 
 def _density(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:

@@ -4,13 +4,13 @@ from typing import Any
 
 import pandas as pd
 
+from drugjax.checks import findings, robustness
+from drugjax.checks.forecast import backtest, backtest_findings, forecast
+from drugjax.checks.identifiability import fit_identifiability
+from drugjax.checks.indices import posterior_indices
+from drugjax.checks.posterior import Posterior
+from drugjax.checks.predict import with_predictions
 from drugjax.errors import InputError
-from drugjax.inference import findings, robustness
-from drugjax.inference.forecast import backtest, backtest_findings, forecast
-from drugjax.inference.identifiability import fit_identifiability
-from drugjax.inference.indices import posterior_indices
-from drugjax.inference.posterior import Posterior
-from drugjax.inference.predict import with_predictions
 from drugjax.reports.blocks import Picture, Section, Table, named
 from drugjax.reports.fit_plots import plot_forecast, plot_predictive, plot_prior_posterior
 from drugjax.reports.model_sections import lever_sentence

@@ -8,9 +8,9 @@ from drugjax.analysis.equilibria import equilibria
 from drugjax.analysis.global_stability import global_stability
 from drugjax.analysis.reproduction import drug_free, r0
 from drugjax.analysis.sensitivity import endemic_sensitivity, interactions, sensitivity
+from drugjax.checks.findings import listed
+from drugjax.checks.identifiability import model_identifiability
 from drugjax.errors import InputError
-from drugjax.inference.findings import listed
-from drugjax.inference.identifiability import model_identifiability
 from drugjax.model.model import Model, equations_of, limits_of, parameter_info
 from drugjax.model.printer import to_text
 from drugjax.reports.blocks import Formulas, Picture, Section, Table, named, shown

@@ -7,9 +7,9 @@ from typing import Any
 
 import jinja2
 
+from drugjax.checks.posterior import Posterior
+from drugjax.checks.run import Progress, versions
 from drugjax.errors import InputError, NumericalError
-from drugjax.inference.posterior import Posterior
-from drugjax.inference.run import Progress, versions
 from drugjax.model.model import Model, equations_of, title_of
 from drugjax.reports import fit_sections as of_fit
 from drugjax.reports import model_sections as of_model

@@ -11,8 +11,8 @@ from matplotlib.ticker import FuncFormatter
 
 from drugjax.errors import InputError
 from drugjax.files.output import require_writable, writing
-from drugjax.files.text import PathLike
 from drugjax.model.model import Model
+from drugjax.text import PathLike
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY = (

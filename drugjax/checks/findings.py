@@ -1,0 +1,121 @@
+"""A posterior in plain sentences."""
+
+import numpy as np
+
+from drugjax.calibration.calibration import Calibration
+from drugjax.checks.posterior import Posterior
+from drugjax.sampling.nuts import MAX_TREE_STEPS
+
+_APPROXIMATIONS = {
+    "map": "Approximate: the intervals come from a normal curve at the posterior's mode.",
+    "svi": "Approximate: variational inference, whose intervals are often too narrow.",
+}
+
+
+def listed(names: "list[str] | tuple[str, ...]") -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def assumption(calibration: Calibration) -> str:
+    unit = calibration.model.time_unit or "unit of time"
+    sentences = []
+    if snapshot := calibration.snapshot:
+        sentences.append(
+            f"The fit assumes that {listed(tuple(snapshot.steady))} change by no more than about "
+            f"{100 * snapshot.drift:g}% a {unit} over {snapshot.horizon:g} {unit}s, "
+            "and the result depends on that and on the priors."
+        )
+    if fitted := calibration.split()[0]:
+        laws = listed([f"{one.name} follows {one.likelihood}" for one in fitted])
+        sentences.append(f"The fit assumes the model, the priors, and that {laws}.")
+    return " ".join([*sentences, calibration.assumption]).strip()
+
+
+def r0_sentences(posterior: Posterior) -> list[str]:
+    if posterior.record.no_r0:
+        return [f"T{posterior.record.no_r0[1:]}."]
+    if posterior.p_r0_above_1 is None:
+        return ["There is no R0 at any draw; ask for the model's R0 to see why."]
+    calibration, row = posterior.calibration, posterior.summary().loc["R0"]
+    when = "" if calibration.r0_at is None else f", with rates held as at {calibration.r0_at:g},"
+    sentences = [
+        f"R0{when} is {row['median']:.3g} (95% interval {row['lower']:.3g} to {row['upper']:.3g}), "
+        f"and P(R0 > 1) = {posterior.p_r0_above_1:.2f}.",
+        (
+            f"The priors alone give {row['prior_median']:.3g} ({row['prior_lower']:.3g} to "
+            f"{row['prior_upper']:.3g})."
+        ),
+    ]
+    if calibration.published_r0 is not None:
+        sentences[-1] += f" The paper gives {calibration.published_r0:g}."
+    share = f"{max(row['contraction'], 0):.0%} of the prior variance of log R0"
+    if row["contraction"] < 0.5:
+        sentences.append(f"R0 is mostly its prior: the data removed only {share}.")
+    elif np.isfinite(row["contraction"]):
+        sentences.append(f"The data removed {share}.")
+    return sentences
+
+
+def cautions(posterior: Posterior) -> list[str]:
+    record, found = posterior.record, []
+    for group in ("prior", "posterior"):
+        invalid = ~posterior._valid(group)
+        if invalid.any():
+            found.append(
+                f"{invalid.mean():.1%} of the {group} draws put a value outside its range, and "
+                "are left out."
+            )
+        if (
+            not record.no_r0
+            and (missing := np.isnan(posterior.draws("R0", group)) & ~invalid).any()
+        ):
+            found.append(
+                f"{missing.mean():.1%} of the {group} draws have no R0, and are left out of its "
+                "summary."
+            )
+    if len(record.modes) > 1:
+        gaps = listed(
+            [f"{record.modes[0]['log_density'] - m['log_density']:.1f}" for m in record.modes[1:]]
+        )
+        found.append(
+            f"The starts reached {len(record.modes)} modes. This is the highest; the log density "
+            f"of the rest is lower by {gaps}."
+        )
+    if (
+        record.method == "nuts"
+        and (
+            deep := np.mean(np.asarray(posterior.data["sample_stats"]["n_steps"]) >= MAX_TREE_STEPS)
+        )
+        > 0.05
+    ):
+        found.append(
+            f"{deep:.0%} of the transitions reached the longest path that NUTS allows, so "
+            "sampling was slow."
+        )
+    return found
+
+
+def diagnostics_sentence(posterior: Posterior) -> str:
+    if posterior.record.method != "nuts":
+        return _APPROXIMATIONS[posterior.record.method]
+    table = posterior.summary()
+    late = int(posterior.data["sample_stats"]["failed_solves"].sum())
+    return (
+        f"Largest R-hat {table['r_hat'].max():.3f}, smallest bulk ESS "
+        f"{table['ess_bulk'].min():,.0f}, "
+        f"divergences {posterior.divergences}. Proposals rejected for a failed solve: "
+        f"{posterior.record.failed_solves} in all, {late} after warm-up."
+    )
+
+
+def findings(posterior: Posterior) -> list[str]:
+    sentences = [f"Do not trust this fit: {problem}." for problem in posterior.problems]
+    sentences += r0_sentences(posterior)
+    if posterior.uninformed:
+        sentences.append(f"The data did not inform {listed(posterior.uninformed)}.")
+    return [
+        *sentences,
+        assumption(posterior.calibration),
+        *cautions(posterior),
+        diagnostics_sentence(posterior),
+    ]

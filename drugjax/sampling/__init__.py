@@ -1,0 +1,4 @@
+"""From a log density to draws. Nothing here knows of compartments.
+
+Start at `nuts.py`.
+"""
