@@ -24,6 +24,26 @@ from drugjax.cli.common import (
 )
 
 
+def r0(
+    model: ModelName,
+    set: Settings = None,
+    preset: Preset = None,
+    users: Users = None,
+    new: New = None,
+    json: Json = False,
+) -> None:
+    """R0, and the drug-free state at which it is taken."""
+    loaded = cli.load(model, set, preset, users, new)
+    value, state = float(dj.r0(loaded)), dj.drug_free(loaded)
+    data, table = {"r0": value, "drug_free": state}, state.to_pandas().to_frame("drug-free state")
+    if loaded.population:
+        table["persons"] = (state.to_pandas() * loaded.population).round().astype(int)
+        data["drug_free_persons"] = {
+            name: share * loaded.population for name, share in state.items()
+        }
+    cli.show(json, data, f"R0 = {value:.6g}", table)
+
+
 def sensitivity(
     subject: Subject,
     of: Annotated[str, Option(help="r0, interactions, endemic or trajectory.")] = "r0",
@@ -228,3 +248,16 @@ def report(
         force=force,
     )
     cli.show(json, {"out": str(out)}, f"Saved {out}")
+
+
+COMMANDS = {
+    "Analysis": [
+        r0,
+        sensitivity,
+        global_sensitivity,
+        equilibria,
+        bifurcation,
+        identifiability,
+        report,
+    ]
+}

@@ -212,3 +212,6 @@ def forecast(
         parts += [scored, backtest_findings(scored)]
     cli.show(json, data, *parts)
     cli.finish(loaded.converged)
+
+
+COMMANDS = {"Data": [fit, check, compare, forecast]}

@@ -1,44 +1,33 @@
-"""The `drugjax` command."""
+"""The `drugjax` command. Each module beside this one lists its own in `COMMANDS`."""
 
 import gc
+import importlib
+import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import drugjax
-from drugjax.cli import analyses, fits, models, scenarios
+from drugjax import cli
 from drugjax.cli.common import UNTRUSTED
 from drugjax.errors import DrugjaxWarning, InputError, NumericalError
 
 BAD_INPUT = 2
-_COMMANDS: dict[str, list[Any]] = {
-    "Models": [
-        models.models,
-        models.r0,
-        models.simulate,
-        models.plot,
-        models.convert,
-        models.reproduce,
-    ],
-    "Analysis": [
-        analyses.sensitivity,
-        analyses.global_sensitivity,
-        analyses.equilibria,
-        analyses.bifurcation,
-        analyses.identifiability,
-        analyses.report,
-    ],
-    "Data": [fits.fit, fits.check, fits.compare, fits.forecast],
-    "Scenarios": [scenarios.sweep, scenarios.control, scenarios.cheapest_change],
-}
+_PANELS = ("Models", "Analysis", "Data", "Scenarios")
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for panel, commands in _COMMANDS.items():
-    for command in commands:
-        app.command(rich_help_panel=panel)(command)
+_modules = [
+    importlib.import_module(f"{cli.__name__}.{found.name}")
+    for found in pkgutil.iter_modules(cli.__path__)
+    if found.name != "main"
+]
+for panel in _PANELS:
+    for module in _modules:
+        for command in getattr(module, "COMMANDS", {}).get(panel, ()):
+            app.command(rich_help_panel=panel)(command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -69,26 +69,6 @@ def models(
     )
 
 
-def r0(
-    model: ModelName,
-    set: Settings = None,
-    preset: Preset = None,
-    users: Users = None,
-    new: New = None,
-    json: Json = False,
-) -> None:
-    """R0, and the drug-free state at which it is taken."""
-    loaded = cli.load(model, set, preset, users, new)
-    value, state = float(dj.r0(loaded)), dj.drug_free(loaded)
-    data, table = {"r0": value, "drug_free": state}, state.to_pandas().to_frame("drug-free state")
-    if loaded.population:
-        table["persons"] = (state.to_pandas() * loaded.population).round().astype(int)
-        data["drug_free_persons"] = {
-            name: share * loaded.population for name, share in state.items()
-        }
-    cli.show(json, data, f"R0 = {value:.6g}", table)
-
-
 def simulate(
     model: ModelName,
     times: Times = None,
@@ -214,3 +194,6 @@ def reproduce(
             lines += [f"           {row.why}"] * bool(row.why)
         parts.append(lines)
     cli.show(json, {"claims": table.to_dict("records")}, *parts)
+
+
+COMMANDS = {"Models": [models, simulate, plot, convert, reproduce]}

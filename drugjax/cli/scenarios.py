@@ -154,3 +154,6 @@ def cheapest_change(
         target=target,
     )
     cli.show(json, {**vars(result), "findings": result.findings()}, result.findings())
+
+
+COMMANDS = {"Scenarios": [sweep, control, cheapest_change]}
