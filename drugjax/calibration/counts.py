@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jax.scipy.special import xlogy
 
 _SHIFT = 8  # from here on, the series below is good to 1e-12
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
@@ -30,7 +31,14 @@ def log_rising(start: Any, count: Any) -> Any:
 
 
 class NegativeBinomial2(dist.NegativeBinomial2):
+    # NumPyro keeps size / mean, whose slope overflows when the mean is tiny.
+    pytree_data_fields = ("_mean",)
+
+    def __init__(self, mean: Any, concentration: Any, *, validate_args: bool | None = None) -> None:
+        self._mean = mean
+        super().__init__(mean, concentration, validate_args=validate_args)
+
     def log_prob(self, value: Any) -> Any:
-        size, rate = self.concentration, self.rate
+        size, mean = self.concentration, self._mean
         ways = log_rising(size, value) - log_rising(1.0, value)
-        return ways - size * jnp.log1p(1 / rate) - value * jnp.log1p(rate)
+        return ways - size * jnp.log1p(mean / size) + xlogy(value, mean / (size + mean))

@@ -72,6 +72,14 @@ class Program(eqx.Module):
         }
         return dataclasses.replace(self, **arrays)
 
+    @property
+    def size(self) -> int:
+        return len(self.layout.unknowns)
+
+    def log_prior(self, point: Point) -> Float[Array, ""]:
+        measured = np.isin(self.layout.unknowns, self.layout.measured)
+        return jnp.sum(self.constrain(point)[1] * jnp.where(measured, 1.0, self.prior_power))
+
     def resolve(self, choose: Callable[[int, str, Callable[[], dist.Distribution]], Any]) -> Named:
         """Every fixed quantity by name; `choose(position, name, prior)` gives each unknown."""
         model = self.layout.model

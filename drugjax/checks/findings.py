@@ -57,7 +57,7 @@ def r0_sentences(posterior: Posterior) -> list[str]:
 
 
 def cautions(posterior: Posterior) -> list[str]:
-    record, found = posterior.record, []
+    record, found = posterior.record, list(posterior.record.notes)
     for group in ("prior", "posterior"):
         invalid = ~posterior._valid(group)
         if invalid.any():

@@ -35,6 +35,8 @@ class Record:
     chain_groups: list[list[int]] = field(default_factory=list)
     modes: list[dict[str, Any]] = field(default_factory=list)
     settled: bool = True
+    problems: list[str] = field(default_factory=list)  # reasons not to trust the draws
+    notes: list[str] = field(default_factory=list)
 
 
 def series_key(name: str) -> str:
@@ -219,7 +221,7 @@ class Posterior:
     @property
     def problems(self) -> list[str]:
         """Why the draws cannot be trusted; empty if they can."""
-        record, table, found = self.record, self._summary, []
+        record, table, found = self.record, self._summary, list(self.record.problems)
         if not record.settled:
             found.append("the optimiser did not settle at a summit; use the method nuts")
         if len(record.chain_groups) > 1:
