@@ -1,14 +1,25 @@
-"""Process settings that JAX must see before its backend starts. Nothing here imports JAX."""
+"""JAX's settings for this process. They wait until JAX is imported, and none is exported.
 
+Two of them replace a function inside JAX: `_init_backend` and `get_file_cache`. If either moves,
+drugjax runs without that setting, and a test says so.
+"""
+
+import importlib.machinery
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
+
+from drugjax._compile_cache import MAX_BYTES, CompileCache
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # Lets XLA compile a whole solver loop as one CPU kernel. Without it results are equal, but slow.
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LOOP_SETTING = f"{_LOOP_OPTION}=100000000"
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+_JAX_THRESHOLD, _OUR_THRESHOLD = 1.0, 0.05
 
 
 def with_loop_option(flags: str) -> str:
@@ -20,13 +31,6 @@ def with_loop_option(flags: str) -> str:
         quote = after[:1] if after[:1] in ("'", '"') else ""
         return f"{before}{_EXTRA_OPTIONS}{quote}{_LOOP_SETTING},{after[len(quote) :]}"
     return f"{flags} {_EXTRA_OPTIONS}{_LOOP_SETTING}".strip()
-
-
-def _set_jax_option(name: str, value: Any) -> None:
-    if "jax" in sys.modules:
-        sys.modules["jax"].config.update(name, value)
-    else:
-        os.environ[name.upper()] = str(value)
 
 
 def _writable_cache() -> Path | None:
@@ -42,16 +46,84 @@ def _writable_cache() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def configure() -> None:
-    os.environ["XLA_FLAGS"] = with_loop_option(os.environ.get("XLA_FLAGS", ""))
-    _set_jax_option("jax_enable_x64", True)
-    jax = sys.modules.get("jax")
-    has_cache = jax and jax.config.jax_compilation_cache_dir
-    if has_cache or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+def _start_backends_with_loop_option() -> None:
+    """XLA reads its flags once, as the first backend starts, so they are set only meanwhile."""
+    bridge: Any = sys.modules.get("jax._src.xla_bridge")
+    start = getattr(bridge, "_init_backend", None)
+    if start is None:
         return
-    if folder := _writable_cache():
-        _set_jax_option("jax_compilation_cache_dir", str(folder))
-        _set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+    def start_with_option(*args: Any, **keywords: Any) -> Any:
+        own = os.environ.get("XLA_FLAGS")
+        os.environ["XLA_FLAGS"] = with_loop_option(own or "")
+        try:
+            backend = start(*args, **keywords)
+            bridge.xla_client.CompileOptions()  # reads the flags, if the backend did not
+            return backend
+        finally:
+            if own is None:
+                del os.environ["XLA_FLAGS"]
+            else:
+                os.environ["XLA_FLAGS"] = own
+
+    bridge._init_backend = start_with_option
+
+
+def _use_cache(jax: ModuleType, folder: Path) -> None:
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    if _THRESHOLD.upper() not in os.environ and getattr(jax.config, _THRESHOLD) == _JAX_THRESHOLD:
+        jax.config.update(_THRESHOLD, _OUR_THRESHOLD)
+    caching: Any = sys.modules.get("jax._src.compilation_cache")
+    open_cache = getattr(caching, "get_file_cache", None)
+    if open_cache is None:
+        return
+
+    def open_ours(path: str) -> Any:
+        if path != str(folder):
+            return open_cache(path)
+        limit = jax.config.jax_compilation_cache_max_size
+        return CompileCache(folder, MAX_BYTES if limit < 0 else limit), path
+
+    caching.get_file_cache = open_ours
+
+
+def _configure_jax(jax: ModuleType) -> None:
+    jax.config.update("jax_enable_x64", True)
+    _start_backends_with_loop_option()
+    chosen = jax.config.jax_compilation_cache_dir or "JAX_COMPILATION_CACHE_DIR" in os.environ
+    if not chosen and (folder := _writable_cache()):
+        _use_cache(jax, folder)
+
+
+class _WhenJaxLoads:
+    """An import hook: finds JAX as usual, and configures it as soon as it has loaded."""
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> importlib.machinery.ModuleSpec | None:
+        if name != "jax":
+            return None
+        later = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        spec = next(filter(None, (one.find_spec(name, path, target) for one in later)), None)
+        if spec is None or spec.loader is None:
+            return spec
+        loader: Any = spec.loader
+        load = loader.exec_module
+
+        def load_and_configure(module: ModuleType) -> None:
+            load(module)
+            if module.__name__ == name:  # a loader may serve other modules too
+                _configure_jax(module)
+
+        loader.exec_module = load_and_configure
+        return spec
+
+
+def configure() -> None:
+    if "jax" in sys.modules:
+        _configure_jax(sys.modules["jax"])
+    else:
+        sys.meta_path.insert(0, _WhenJaxLoads())
 
 
 def core_count() -> int:
