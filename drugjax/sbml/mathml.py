@@ -1,13 +1,15 @@
-"""MathML trees to and from expression graphs, and the annotation that SBML has no place for."""
+"""MathML trees to and from expression graphs."""
 
 import functools
+import itertools
 import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from drugjax.errors import InputError
 from drugjax.model import expression as ex
 from drugjax.model.expression import TIME, Expr
-from drugjax.model.parser import MAX_DEPTH
+from drugjax.model.parser import MAX_DEPTH, MAX_LENGTH
 
 try:
     import libsbml
@@ -16,7 +18,6 @@ except ImportError:
         'SBML needs the sbml extra: pip install ".[sbml]" in drugjax\'s folder'
     ) from None
 
-NAMESPACE = "urn:drugjax:model:1"
 _TYPES = {
     op: getattr(libsbml, f"AST_{name}")
     for op, name in {
@@ -51,33 +52,71 @@ _CONSTANTS = {
 }
 # An identifier cannot have a space, so this cannot be confused with a species called t.
 SBML_TIME = "the time"
+_MAX_TERMS_IN_FILE = 5 * MAX_LENGTH
 
 
-def from_math(node: Any, functions: dict[str, Any], bound: dict[str, Expr], depth: int = 0) -> Expr:
-    """`bound` replaces names: a function's arguments, or a reaction's own parameters."""
-    if node is None:
-        raise InputError("it has no formula")
-    if depth > 3 * MAX_DEPTH:
-        raise InputError("its formula is nested too deep")
-    kind = node.getType()
-    if node.isNumber() or kind in _CONSTANTS:
-        return ex.number(_CONSTANTS.get(kind, node.getValue()))
-    if kind == libsbml.AST_NAME_TIME:
-        return ex.symbol(SBML_TIME)
-    if kind == libsbml.AST_NAME:
-        return bound.get(node.getName(), ex.symbol(node.getName()))
-    args = [
-        from_math(node.getChild(i), functions, bound, depth + 1)
-        for i in range(node.getNumChildren())
-    ]
-    if kind == libsbml.AST_FUNCTION and node.getName() in functions:
-        function = functions[node.getName()]
-        names = [function.getArgument(i).getName() for i in range(function.getNumArguments())]
-        if len(names) == len(args):
-            return from_math(
-                function.getBody(), functions, dict(zip(names, args, strict=True)), depth + 1
+def _terms(expression: Expr) -> int:
+    """The nodes of an expression once it is written out, where nothing can be shared."""
+    return ex.fold([expression], lambda _, terms: 1 + sum(terms))[0]
+
+
+def short_enough(expression: Expr) -> Expr:
+    """Refuses what would take too long even to write out. A term takes two characters or more."""
+    if _terms(expression) > MAX_LENGTH / 2:
+        raise InputError(f"written out in full, an expression may have {MAX_LENGTH:,} characters")
+    return expression
+
+
+class Formulas:
+    """Reads one file's formulas, with its functions filled in."""
+
+    def __init__(self, functions: Iterable[Any]) -> None:
+        self._functions = {one.getId(): one for one in functions}
+        self._bodies: dict[str, Expr] = {}
+        self._terms_left = _MAX_TERMS_IN_FILE
+
+    def read(self, node: Any, bound: Mapping[str, Expr]) -> Expr:
+        """`bound` replaces names, such as a reaction's own parameters."""
+        return self._counted(self._read(node, bound, 0))
+
+    def _counted(self, expression: Expr) -> Expr:
+        self._terms_left -= _terms(short_enough(expression))
+        if self._terms_left < 0:
+            raise InputError(
+                f"with functions filled in, a file's formulas may have {_MAX_TERMS_IN_FILE:,} terms"
             )
-    return _operation(kind, args) or _unsupported(node)
+        return expression
+
+    def _call(self, name: str, args: list[Expr], depth: int) -> Expr:
+        function = self._functions[name]
+        if function.getNumArguments() != len(args):
+            raise InputError(f"{name} takes {function.getNumArguments()} argument(s)")
+        places = [f"argument {i}" for i in range(len(args))]
+        if name not in self._bodies:
+            own = {function.getArgument(i).getName(): ex.symbol(p) for i, p in enumerate(places)}
+            self._bodies[name] = self._read(function.getBody(), own, depth + 1)
+        filled = ex.substitute([self._bodies[name]], dict(zip(places, args, strict=True)))[0]
+        self._counted(self._bodies[name])
+        return filled
+
+    def _read(self, node: Any, bound: Mapping[str, Expr], depth: int) -> Expr:
+        if node is None:
+            raise InputError("it has no formula")
+        if depth > 3 * MAX_DEPTH:
+            raise InputError("its formula is nested too deep")
+        kind = node.getType()
+        if node.isNumber() or kind in _CONSTANTS:
+            return ex.number(_CONSTANTS.get(kind, node.getValue()))
+        if kind == libsbml.AST_NAME_TIME:
+            return ex.symbol(SBML_TIME)
+        if kind == libsbml.AST_NAME:
+            return bound.get(node.getName(), ex.symbol(node.getName()))
+        args = [
+            self._read(node.getChild(i), bound, depth + 1) for i in range(node.getNumChildren())
+        ]
+        if kind == libsbml.AST_FUNCTION and node.getName() in self._functions:
+            return self._call(node.getName(), args, depth)
+        return _operation(kind, args) or _unsupported(node)
 
 
 def _operation(kind: int, args: list[Expr]) -> Expr | None:
@@ -86,6 +125,9 @@ def _operation(kind: int, args: list[Expr]) -> Expr | None:
         return functools.reduce(functools.partial(ex.build, op), args)
     if op == "-" and len(args) == 1:
         return ex.build("neg", *args)
+    if op in ex.COMPARISONS and len(args) > 2:
+        tests = (ex.build(op, *pair) for pair in itertools.pairwise(args))
+        return functools.reduce(functools.partial(ex.build, "*"), tests)
     if op and len(args) == ex.FUNCTION_ARITY.get(op, 2):
         return ex.build(op, *args)
     if kind == libsbml.AST_LOGICAL_NOT and len(args) == 1:

@@ -1,12 +1,8 @@
-"""SBML to a model's description. Whatever would change the results and is unsupported is
-refused.
-"""
+"""SBML to a model's description."""
 
-import json
 import math
-import re
 import warnings
-from collections import Counter
+from collections import ChainMap, Counter
 from pathlib import Path
 from typing import Any
 
@@ -15,79 +11,12 @@ from drugjax.model import expression as ex
 from drugjax.model.description import in_dependency_order
 from drugjax.model.expression import TIME, Expr
 from drugjax.model.printer import to_text
-from drugjax.sbml.mathml import NAMESPACE, SBML_TIME, from_math, libsbml
-from drugjax.text import MEGABYTE, decode, read_bytes
+from drugjax.sbml.annotation import read_notes
+from drugjax.sbml.document import open_document
+from drugjax.sbml.events import Timetable
+from drugjax.sbml.mathml import SBML_TIME, Formulas
 
-MAX_BYTES = 20 * MEGABYTE
-_MAX_XML_DEPTH = 400
 _SECONDS = {86_400: "day", 604_800: "week", 31_536_000: "year", 31_557_600: "year"}
-
-
-def _open(path: Path) -> Any:
-    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", decode(read_bytes(path, MAX_BYTES)))
-    if "<!ENTITY" in text:
-        raise InputError("XML entity declarations are not supported")
-    depth = 0
-    for closing, inside in re.findall(r"<(/?)([A-Za-z][^<>]*)>", text):
-        depth += -1 if closing else not inside.endswith("/")
-        if depth > _MAX_XML_DEPTH:  # libSBML's reader would overflow its stack
-            raise InputError(f"its elements may be nested {_MAX_XML_DEPTH} deep at most")
-    document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            raise InputError(
-                f"it is not valid SBML, at line {error.getLine()}: {error.getShortMessage()}"
-            )
-    if document.getModel() is None:
-        raise InputError("it holds no SBML model")
-    for plugin in map(document.getPlugin, range(document.getNumPlugins())):
-        name = plugin.getPackageName()
-        if name == "fbc" or (
-            document.getLevel() == 3
-            and document.getPackageRequired(name)
-            and name != "l3v2extendedmath"
-        ):
-            raise InputError(f"the SBML package {name!r} is not supported")
-    return document
-
-
-def _refuse_unsupported(sbml: Any) -> None:
-    changed = {rule.getVariable() for rule in sbml.getListOfRules()}
-    references = [
-        (reaction, reference)
-        for reaction in sbml.getListOfReactions()
-        for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
-    ]
-    assigned = changed | {one.getSymbol() for one in sbml.getListOfInitialAssignments()}
-    unsupported = {
-        "algebraic rule": [
-            r.getId() or libsbml.formulaToL3String(r.getMath())
-            for r in sbml.getListOfRules()
-            if r.isAlgebraic()
-        ],
-        "constraint": [
-            c.getId() or libsbml.formulaToL3String(c.getMath()) for c in sbml.getListOfConstraints()
-        ],
-        "fast reaction": [
-            r.getId() for r in sbml.getListOfReactions() if r.isSetFast() and r.getFast()
-        ],
-        "changing size of the compartment": [
-            c.getId() for c in sbml.getListOfCompartments() if c.getId() in assigned
-        ],
-        "conversion factor": [
-            one.getConversionFactor()
-            for one in (sbml, *sbml.getListOfSpecies())
-            if one.isSetConversionFactor()
-        ],
-        "computed stoichiometry of": [
-            r.getId()
-            for r, ref in references
-            if ref.isSetStoichiometryMath() or ref.getId() in assigned
-        ],
-    }
-    for kind, names in unsupported.items():
-        if names:
-            raise InputError(f"the {kind} {names[0]!r} is not supported")
 
 
 class _Reader:
@@ -95,10 +24,16 @@ class _Reader:
 
     def __init__(self, sbml: Any) -> None:
         self.sbml = sbml
-        self.functions = {one.getId(): one for one in sbml.getListOfFunctionDefinitions()}
+        self.formulas = Formulas(sbml.getListOfFunctionDefinitions())
         self.sizes = {
             c.getId(): ex.number(c.getSize() if c.isSetSize() else 1)
             for c in sbml.getListOfCompartments()
+        }
+        self.stoichiometries = {
+            reference.getId(): ex.number(reference.getStoichiometry())
+            for reaction in sbml.getListOfReactions()
+            for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+            if reference.isSetId()
         }
         self.values = {
             p.getId(): p.getValue() if p.isSetValue() else math.nan
@@ -107,7 +42,7 @@ class _Reader:
         self.states: dict[str, Expr] = {}  # what a reaction's rate is divided by
         self.lets: dict[str, Expr] = {}
         self.flows: dict[str, tuple[str | None, str | None, Expr]] = {}
-        self.timed: dict[str, Expr] = {}
+        self.rates: dict[str, Expr] = {}  # in a formula, a reaction's name means its rate
         self.taken = {one.getId() for one in sbml.getListOfAllElements()}
 
     def fresh(self, name: str) -> str:
@@ -117,9 +52,8 @@ class _Reader:
         return name
 
     def formula(self, element: Any, local: dict[str, Expr] | None = None) -> Expr:
-        return from_math(
-            element and element.getMath(), self.functions, {**self.sizes, **(local or {})}
-        )
+        bound = ChainMap(local or {}, self.sizes, self.stoichiometries)
+        return self.formulas.read(element and element.getMath(), bound)
 
     def read_species_and_rules(self) -> None:
         for species in self.sbml.getListOfSpecies():
@@ -153,7 +87,7 @@ class _Reader:
         for one in self.sbml.getListOfInitialAssignments():
             with located(f"the initial assignment to {one.getSymbol()}"):
                 given[one.getSymbol()] = self.formula(one)
-        formulas = {**self.lets, **given}
+        formulas = {**self.rates, **self.lets, **given}
         known = {name: ex.number(value) for name, value in self.values.items()} | {
             SBML_TIME: ex.ZERO
         }
@@ -176,7 +110,7 @@ class _Reader:
         for parameter in map(law.getParameter, range(law.getNumParameters())) if law else ():
             own = self.fresh(f"{name}_{parameter.getId()}")
             local[parameter.getId()], self.values[own] = ex.symbol(own), parameter.getValue()
-        rate = self.formula(law, local)
+        rate = self.rates[name] = self.formula(law, local)
         net: Counter[str] = Counter()
         for sign, references in (
             (-1, reaction.getListOfReactants()),
@@ -205,70 +139,6 @@ class _Reader:
                 own_rate,
             )
 
-    def _moment(self, event: Any, constants: set[str]) -> Expr | None:
-        """When an event takes effect; None if it never does."""
-        trigger, time = self.formula(event.getTrigger()), ex.symbol(SBML_TIME)
-        left, right = trigger.args if trigger.op in (">", ">=", "<", "<=") else (None, None)
-        clock, moment = (left, right) if trigger.op in (">", ">=") else (right, left)
-        delay = self.formula(event.getDelay()) if event.isSetDelay() else ex.ZERO
-        if clock is not time or moment is None or not (moment.names | delay.names) <= constants:
-            raise InputError("only triggers of the form time > constant are supported")
-        first = ex.substitute(
-            [moment], {name: ex.number(self.values[name]) for name in moment.names}
-        )[0].value
-        already = first < 0 or (first == 0 and "=" in trigger.op)
-        if already and (self.sbml.getLevel() < 3 or event.getTrigger().getInitialValue()):
-            return None
-        return ex.build("+", ex.ZERO if first < 0 else moment, delay)
-
-    def read_events(self) -> None:
-        events = list(self.sbml.getListOfEvents())
-        targets = {
-            one.getVariable() for event in events for one in event.getListOfEventAssignments()
-        }
-        constants = set(self.values) - set(self.states) - targets
-        steps: dict[str, dict[Expr, Expr]] = {}
-        for event in events:
-            with located(f"the event {event.getId() or event.getName()!r}"):
-                moment = self._moment(event, constants)
-                for one in event.getListOfEventAssignments():
-                    name, value = one.getVariable(), self.formula(one)
-                    if (
-                        name in self.states
-                        or name not in self.values
-                        or not value.names <= constants
-                    ):
-                        raise InputError(
-                            f"setting {name} is not supported: an event may only set a parameter "
-                            "to a constant"
-                        )
-                    if moment and steps.setdefault(name, {}).setdefault(moment, value) is not value:
-                        raise InputError(
-                            f"two events that set {name} at the same time are not supported"
-                        )
-        for name, changes in steps.items():
-            if len(changes) > 1 and any(moment.names for moment in changes):
-                raise InputError(
-                    f"several events that set {name} at times given by parameters are not supported"
-                )
-            current = ex.symbol(name)
-            for moment in sorted(changes, key=lambda moment: moment.value):
-                current = ex.build(
-                    "where", ex.build(">=", ex.symbol(SBML_TIME), moment), changes[moment], current
-                )
-            self.timed[name] = current
-
-
-def _annotation(sbml: Any) -> dict[str, Any]:
-    root = sbml.getAnnotation()
-    for child in map(root.getChild, range(root.getNumChildren())) if root else ():
-        if child.getURI() == NAMESPACE:
-            try:
-                return dict(json.loads(child.getChild(0).getCharacters()))
-            except (ValueError, TypeError):
-                raise InputError("its drugjax annotation is damaged") from None
-    return {}
-
 
 def _time_unit(sbml: Any) -> str:
     definition = sbml.getUnitDefinition(sbml.getTimeUnits() or "time")
@@ -279,19 +149,24 @@ def _time_unit(sbml: Any) -> str:
 
 
 def read_sbml(path: Path) -> dict[str, Any]:
-    document = _open(path)
+    document = open_document(path)
     sbml = document.getModel()
-    _refuse_unsupported(sbml)
     reader = _Reader(sbml)
     reader.read_species_and_rules()
-    reader.read_initial_assignments()
     for reaction in sbml.getListOfReactions():
         with located(f"the reaction {reaction.getId()!r}"):
             reader.read_reaction(reaction)
-    reader.read_events()
-    notes = _annotation(sbml)
-    renamed = {TIME: reader.fresh("t_"), SBML_TIME: TIME, **notes.get("names", {})}
-    now = {name: reader.fresh(f"{name}_now") for name in reader.timed}
+    reader.read_initial_assignments()
+    timetable = Timetable(
+        sbml, reader.formula, reader.values, reader.states.keys(), reader.rates | reader.lets
+    )
+    notes = read_notes(sbml)
+    renamed = {TIME: reader.fresh("t_"), SBML_TIME: TIME, **notes.names}
+    phases, now = timetable.phases(reader.fresh)
+    lets = reader.lets
+    formulas = (*lets.values(), *reader.rates.values(), *(f[2] for f in reader.flows.values()))
+    used = frozenset().union(*(formula.names for formula in formulas))
+    lets |= {name: rate for name, rate in reader.rates.items() if name in used}
 
     def own(identifier: Any) -> Any:
         return renamed.get(identifier, identifier)
@@ -305,32 +180,32 @@ def read_sbml(path: Path) -> dict[str, Any]:
         own(name): {
             "value": value,
             "range": [0.0 if value >= 0 else -math.inf, math.inf],
-            **notes.get("parameters", {}).get(name, {}),
+            **(notes.parameters[name].model_dump() if name in notes.parameters else {}),
         }
         for name, value in reader.values.items()
         if name not in reader.states
     }
     species = [one for one in sbml.getListOfSpecies() if one.getId() in reader.states]
     return {
-        "name": sbml.getName() or sbml.getId() or path.stem,
+        "name": notes.title_of(sbml) or sbml.getId() or path.stem,
         "time_unit": _time_unit(sbml),
-        **{key: notes[key] for key in ("time_unit", "citation", "population") if key in notes},
-        "users": [own(name) for name in notes.get("users", ())],
+        **notes.model_dump(include={"time_unit", "citation", "population"}, exclude_none=True),
+        "users": [own(name) for name in notes.users],
         "compartments": {own(name): reader.values.get(name, math.nan) for name in reader.states},
         "labels": {
-            own(one.getId()): one.getName()
+            own(one.getId()): notes.title_of(one)
             for one in species
-            if one.getName() not in ("", own(one.getId()))
+            if notes.title_of(one) not in ("", own(one.getId()))
         },
         "parameters": parameters,
-        "let": {now[name]: text(value, {}) for name, value in reader.timed.items()}
-        | {own(name): text(value, now) for name, value in reader.lets.items()},
+        "let": {name: text(value, {}) for name, value in phases.items()}
+        | {own(name): text(value, now) for name, value in lets.items()},
         "flows": {
-            notes.get("flows", {}).get(name, name): {
+            notes.flows.get(name, name): {
                 "from": own(source),
                 "to": own(target),
                 "rate": text(rate, now),
-                "new": name in notes.get("new", ()),
+                "new": name in notes.new,
             }
             for name, (source, target, rate) in reader.flows.items()
         },

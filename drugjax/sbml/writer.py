@@ -1,12 +1,11 @@
 """A model as SBML Level 3 Version 2."""
 
-import json
 import re
-from xml.sax.saxutils import escape
 
 from drugjax.model.description import describe
 from drugjax.model.model import Model, equations_of
-from drugjax.sbml.mathml import NAMESPACE, libsbml, to_math
+from drugjax.sbml.annotation import set_title, write_notes
+from drugjax.sbml.mathml import libsbml, to_math
 
 
 def _identifier(name: str, taken: set[str]) -> str:
@@ -21,7 +20,7 @@ def sbml_text(model: Model) -> str:
     description, equations = describe(model), equations_of(model)
     document = libsbml.SBMLDocument(3, 2)
     sbml = document.createModel()
-    sbml.setName(description["name"])
+    titles = set_title(sbml, description["name"])
     taken: set[str] = set()
     names = (*equations.compartments, *equations.parameters, *equations.definitions)
     ids = {name: _identifier(name, taken) for name in sorted(names, key=lambda n: not n.isascii())}
@@ -32,7 +31,7 @@ def sbml_text(model: Model) -> str:
     for name, value in description["compartments"].items():
         species = sbml.createSpecies()
         species.setId(ids[name])
-        species.setName(model.labels.get(name, name))
+        titles |= set_title(species, model.labels.get(name, name))
         species.setCompartment(place.getId())
         species.setInitialAmount(value)
         species.setHasOnlySubstanceUnits(True)
@@ -81,10 +80,11 @@ def sbml_text(model: Model) -> str:
         "flows": {identifier: name for identifier, name in flows.items() if identifier != name},
         "users": [ids[name] for name in equations.users],
         "new": new,
+        "titles": titles,
         "parameters": {
             ids[n]: {"range": p["range"], "about": p["about"]}
             for n, p in description["parameters"].items()
         },
     }
-    sbml.setAnnotation(f'<drugjax xmlns="{NAMESPACE}">{escape(json.dumps(notes))}</drugjax>')
+    write_notes(sbml, notes)
     return str(libsbml.writeSBMLToString(document))
