@@ -19,13 +19,17 @@ class Minimum(NamedTuple):
 
 
 def minimise(
-    value_and_gradient: Callable[[Array], Any], start: Array, tolerance: Any, max_steps: Any
+    value_and_gradient: Callable[[Array], Any],
+    start: Array,
+    tolerance: Any,
+    max_steps: Any,
+    reach: float | None = None,
 ) -> tuple[Minimum, Any]:
     """The best point and the evaluations used. It stops when gains stay below `tolerance`.
 
     The objective gives ((value, a number to keep), gradient). The loop backtracks by itself: each
     further call of the objective, as in Optax's line searches, would compile the ODE solver once
-    more.
+    more. No coordinate moves further than `reach` in one step.
     """
     lbfgs = optax.scale_by_lbfgs(memory_size=20)
 
@@ -40,7 +44,10 @@ def minimise(
         kept = jax.tree.map(lambda a, b: jnp.where(convex, a, b), memory, lbfgs.init(start))
         direction, updated = lbfgs.update(trial.gradient, kept, trial.point)
         stride = jnp.maximum(1, 2 * jnp.linalg.norm(step) / (jnp.linalg.norm(direction) + 1e-300))
-        accepted = (trial, -direction * jnp.where(convex, 1, stride), updated)
+        onward = -direction * jnp.where(convex, 1, stride)
+        if reach is not None:
+            onward /= jnp.maximum(1, jnp.abs(onward).max() / reach)
+        accepted = (trial, onward, updated)
         gained = better & (trial.value < best.value - tolerance)
         best, step, memory = jax.tree.map(
             lambda a, b: jnp.where(better, a, b), accepted, (best, step / 4, memory)

@@ -1,4 +1,5 @@
 """From a log density to draws. Nothing here knows of compartments.
 
-Start at `nuts.py`.
+`target.py` says what a density is. `survey.py` finds its modes and a chart for each, in which
+`chains.py` runs NUTS and `approximate.py` fits a normal curve.
 """

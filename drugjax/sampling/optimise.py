@@ -1,94 +1,102 @@
-"""Climbing the posterior with Optax: Adam from many starts, then L-BFGS to the top."""
-
-from typing import Any, NamedTuple
+"""Climbing a density of a few hundred unknowns at most, and measuring its curvature."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from drugjax.analysis.minimise import minimise
-from drugjax.calibration.program import Point, Program, potential_and_gradient
+from drugjax.sampling.target import (
+    Axes,
+    Found,
+    Point,
+    Points,
+    Target,
+    Vector,
+    potential_and_gradient,
+)
 from drugjax.solve.batch import on_all_devices
 
-
-class Found(NamedTuple):
-    point: Any
-    potential: Any
-    gradient: Any
-    status: Any  # of the solve at the starting point
+_REACH = 1.0  # of one step, in scales: longer ones leap over the nearest summit
+_MOST_STEPS = 1000
+_CLIMBING_TOLERANCE, _POLISHING_TOLERANCE = 1e-4, 1e-9
 
 
 @jax.jit
-def _climb(program: Program, start: Point, scales: Point, steps: Any) -> Found:
-    """The best point that Adam visits. After a failed solve it goes halfway back."""
-    adam = optax.adam(lambda step: 0.25 * 0.04 ** (step / steps), b2=0.95)
+def _climb(
+    target: Target, start: Point, scales: Point, tolerance: ArrayLike, steps: ArrayLike
+) -> tuple[Point, Array, Point, Array]:
+    """The fields of a `Found`. One step only evaluates the start, with no further compilation."""
+    status = jax.new_ref(jnp.zeros((), jnp.int32))
 
-    def advance(step: Any, carry: Any) -> Any:
-        point, state, best = carry
-        (potential, status), gradient = potential_and_gradient(program, point)
-        usable = jnp.isfinite(potential) & jnp.isfinite(gradient).all()
-        here = Found(point, potential, gradient, best.status)
-        best = jax.tree.map(
-            lambda a, b: jnp.where(usable & (potential < best.potential), a, b), here, best
-        )
-        best = best._replace(status=jnp.where(step == 0, status, best.status))
-        change, state = adam.update(jnp.where(usable, gradient, 0.0), state)
-        return jnp.where(usable, point + scales * change, (point + best.point) / 2), state, best
+    def objective(offset: Point) -> tuple[tuple[Array, float], Point]:
+        (potential, found), gradient = potential_and_gradient(target, start + scales * offset)
+        status[...] = jnp.asarray(found, jnp.int32)
+        return (potential, 0.0), scales * gradient
 
-    nothing = Found(start, jnp.inf, jnp.zeros_like(start), jnp.int32(0))
-    return jax.lax.fori_loop(0, steps, advance, (start, adam.init(start), nothing))[2]
+    best, _ = minimise(objective, jnp.zeros_like(start), tolerance, steps, _REACH)
+    gradient = best.gradient / jnp.where(scales == 0, 1, scales)
+    return start + scales * best.point, best.value, gradient, status[...]
 
 
-def climb(program: Program, starts: np.ndarray, scales: np.ndarray, steps: int) -> list[Found]:
-    def one(start: np.ndarray, device: Any) -> Found:
-        return jax.device_get(_climb(jax.device_put(program, device), start, scales, steps))
+def _climb_one(
+    target: Target, start: Vector, scales: Vector, tolerance: float, steps: int
+) -> Found:
+    point, potential, gradient, status = map(
+        np.asarray, _climb(target, start, scales, tolerance, steps)
+    )
+    return Found(point, float(potential), gradient, int(status))
+
+
+def evaluate(target: Target, points: Points) -> list[Found]:
+    """As `evaluate_each`, by the compiled climb, so that the target is compiled once less."""
+    ones = np.ones(points.shape[1])
+    return [_climb_one(target, point, ones, 0.0, 1) for point in points]
+
+
+def climb(target: Target, starts: Points, scales: Vector) -> list[Found]:
+    """Where L-BFGS ends from each start. The status is that of its last evaluation."""
+
+    def one(start: Vector, device: jax.Device) -> Found:
+        own = jax.device_put(target, device) if jax.local_device_count() > 1 else target
+        return _climb_one(own, start, scales, _CLIMBING_TOLERANCE, _MOST_STEPS)
 
     return on_all_devices(one, list(starts))
 
 
-def curvature(
-    program: Program, point: np.ndarray, scales: np.ndarray, least: float
-) -> tuple[np.ndarray, bool]:
-    """Axes of one standard deviation for the normal curve that fits at `point`; and is it a summit?
-
-    Curvatures, in units of `scales`, are raised to `least`. Differences of the exact gradient
-    need no further compilation.
-    """
-    size = 1e-4
-    moves = size * np.diag(scales)
-    found = climb(program, np.vstack([point + moves, point - moves]), scales, 1)
-    ahead, behind = np.split(scales * np.array([one.gradient for one in found]), 2)
-    usable = np.isfinite([one.potential for one in found]).all()
-    hessian = (ahead - behind) / (2 * size) if usable else np.zeros_like(moves)
-    curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
-    axes = directions / np.sqrt(np.maximum(np.abs(curvatures), least))
-    level = np.linalg.norm((ahead + behind).mean(0) / 2 @ axes) < 0.05
-    return scales[:, None] * axes, bool(level and curvatures[0] > 0)
-
-
-def fixed_potential(program: Program, point: Point, note: Any = None) -> Float[Array, ""]:
-    """The potential, differentiable once, from the trace that all callers share.
-
-    `note(status)` is called with the status of each solve.
-    """
-    fixed = jax.lax.stop_gradient(point)
-    (potential, status), gradient = potential_and_gradient(program, fixed)
-    if note is not None:
-        note(status)
-    finite = jnp.isfinite(gradient)
-    potential = jnp.where(finite.all(), potential, jnp.inf)
-    return potential + jnp.sum(jnp.where(finite, gradient, 0.0) * (point - fixed))
-
-
-@jax.jit
-def polish(program: Program, start: Point, free: Point) -> tuple[Point, Float[Array, ""]]:
+def polish(target: Target, start: Vector, free: Vector) -> tuple[Vector, float]:
     """The nearest minimum of the potential. `free` scales each unknown; 0 holds it still."""
+    top = _climb_one(target, start, free, _POLISHING_TOLERANCE, _MOST_STEPS)
+    return top.point, top.potential
 
-    def objective(offset: Point) -> Any:
-        found, gradient = potential_and_gradient(program, start + free * offset)
-        return found, free * gradient
 
-    best, _ = minimise(objective, jnp.zeros_like(start), 1e-9, 1000)
-    return start + free * best.point, best.value
+def _hessian(target: Target, point: Vector, axes: Axes, step: float) -> Axes | None:
+    """Along `axes`, by differences of the exact gradient; None if a wall is within `step`."""
+    found = evaluate(target, point + step * np.vstack([axes.T, -axes.T]))
+    if not np.isfinite([one.potential for one in found]).all():
+        return None
+    ahead, behind = np.split(np.array([one.gradient for one in found]) @ axes, 2)
+    hessian = (ahead - behind) / (2 * step)
+    return (hessian + hessian.T) / 2
+
+
+def floored_axes(hessian: Axes, least: float) -> tuple[Axes, Float[np.ndarray, " unknown"]]:
+    """Axes for curvatures that are raised to `least`, and the curvatures as they were."""
+    curvatures, directions = np.linalg.eigh(hessian)
+    return directions / np.sqrt(np.maximum(np.abs(curvatures), least)), curvatures
+
+
+def curvature(target: Target, top: Found, scales: Vector, least: float) -> tuple[Axes, bool]:
+    """The axes of the normal curve that fits at `top`; and is it a summit?
+
+    Curvatures, in units of `scales`, are raised to `least`.
+    """
+    rough = _hessian(target, top.point, np.diag(scales), 1e-4)
+    if rough is None:
+        return np.diag(scales), False
+    # Again with steps that suit the posterior, which may be far narrower than the scales.
+    axes = floored_axes(rough, 1.0)[0]
+    finer, back = _hessian(target, top.point, scales[:, None] * axes, 0.01), np.linalg.inv(axes)
+    axes, curvatures = floored_axes(rough if finer is None else back.T @ finer @ back, least)
+    axes = scales[:, None] * axes
+    return axes, bool(np.linalg.norm(top.gradient @ axes) < 0.05 and curvatures[0] > 0)
