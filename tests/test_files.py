@@ -38,7 +38,7 @@ def test_toml_saved_on_windows(tmp_path, encoding):
         ('"S + I + R"', '"S + N"', "circle"),
         ('users = ["I"]', 'users = ["R"]', "marked new"),
         ('name = "sir"', "", "name is missing"),
-        ('name = "sir"', 'name = "sir"\nformat = 2\nnovelty = 1', "newer drugjax"),
+        ('name = "sir"', 'name = "sir"\nformat = 3\nnovelty = 1', "newer drugjax"),
         ("R = 0", "R = 0\n" + "".join(f"X{i} = 0\n" for i in range(300)), "200 compartments"),
         ("R = 0", "R = 0\n#" + "x" * 2**21, "limit of 2 MB"),
     ],

@@ -130,7 +130,7 @@ def test_an_ambiguous_cell_is_named_with_the_option_that_settles_it(
         (b"\x00\x01\x02" * 9 + b"\xff", "not"),
         (b"PK\x03\x04junk", "xlsx"),
         ("year,usres,se\n2019,1,1\n", "Did you mean 'usres'"),
-        ("year,users,se\n2019,<5,1\n", "B2"),
+        ("year,users,se\n2019,about 5,1\n", "B2"),
         ("year,users,se\n2019,NaN,1\n", "B2"),
         ("year,users,se\n2019,1,\n", "se has no finite value"),
         ("year,users,se\n2019,1,95,0,5\n", "D2.*no heading"),

@@ -4,7 +4,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
@@ -12,19 +12,11 @@ from jaxtyping import ArrayLike, Bool, Float
 from drugjax.calibration.laws import as_law
 from drugjax.errors import InputError, located, require_known
 from drugjax.model.model import checked
+from drugjax.tables.entries import NO_VALUE, LeftOut
+from drugjax.tables.grid import MAX_ROWS
 
-MAX_ROWS = 100_000
-NO_VALUE = "no value"
 # These fields say how a series was read. No result depends on them.
 RECORD_FIELDS = ("labels", "left_out")
-
-
-class LeftOut(NamedTuple):
-    """A cell that is not among the observations, or a run of `cells` of them, and the reason."""
-
-    cell: str
-    why: str
-    cells: int = 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field
 from drugjax.catalogue import CATALOGUE
 from drugjax.errors import InputError, located, require_known, unknown_name
 from drugjax.files.output import writing
-from drugjax.files.toml import FORMAT, Document, Section, beside, reading
+from drugjax.files.toml import Document, Section, beside, reading
 from drugjax.model.description import build_model, describe
 from drugjax.model.model import Model
 from drugjax.text import PathLike
@@ -109,7 +109,7 @@ def _toml(value: Any) -> str:
 
 
 def _model_toml(model: Model) -> str:
-    description = {"format": FORMAT, **describe(model)}
+    description = {"format": 1, **describe(model)}
     lines = [f"{key} = {_toml(v)}" for key, v in description.items() if not isinstance(v, Mapping)]
     for key, table in description.items():
         if isinstance(table, Mapping) and table:

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,8 +13,10 @@ import pydantic
 from drugjax.errors import InputError, located, require_known
 from drugjax.text import MEGABYTE, decode, read_bytes
 
-FORMAT = 1
-MAX_BYTES = 2 * MEGABYTE
+FORMAT = 2
+# A saved model of format 2 holds the tables that it read.
+MAX_BYTES = {1: 2 * MEGABYTE, 2: 32 * MEGABYTE}
+_NAMED_VALUES = ("parameters", "compartments")
 
 
 class Section(pydantic.BaseModel):
@@ -30,7 +33,7 @@ class Section(pydantic.BaseModel):
 
 
 class Document(Section):
-    format: int = FORMAT
+    format: int = 1
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -48,28 +51,42 @@ def _quote(text: str, line: int) -> str:
     return f"\n  line {line}: {lines[line - 1].strip()[:200]}" if 0 < line <= len(lines) else ""
 
 
+def _keys_by_line(text: str) -> Iterator[tuple[int, str]]:
+    """Each line that has a key or opens a table, with its full name, such as `observe.2.time`."""
+    table, opened = "", Counter[str]()
+    for line, content in enumerate(text.split("\n"), 1):
+        if heading := re.match(r"\s*(\[\[?)([^\W\d][^\]\n]{,200})\]", content):
+            table = heading[2].strip().replace('"', "")
+            opened[table] += 1
+            table += f".{opened[table]}" * (heading[1] == "[[")
+            yield line, table
+        elif key := re.match(r"""\s*(?:"(.{,200}?)"|'(.{,200}?)'|([\w.-]+))\s*=""", content):
+            yield line, f"{table}.{key[key.lastindex or 0]}".removeprefix(".")
+
+
 def _line_of(text: str, message: str) -> int:
     """The line of the key, such as `flows.relapse`, with which a message begins."""
-    keys = re.match(r"(\w+)\.([^.:\s]+)[^:\s]*: ", message)
-    if keys is None:
-        return 0
-    section, key = map(re.escape, keys.groups())
-    found = re.search(
-        rf'^\s*\[{section}\.{key}\]|^\s*\[{section}\](?:\n|.)*?^[ \t]*"?{key}"?\s*=',
-        text,
-        re.MULTILINE,
-    )
-    return text.count("\n", 0, found.end()) + 1 if found else 0
+    message = re.sub(r"^(observe\.\d+): (\w+): ", r"\1.\2: ", message)
+    subject = re.match(r"(\w+)(?:\[.*?\])? must ", message)
+    values = {f"{table}.{subject[1]}" for table in _NAMED_VALUES} if subject else set()
+    found = [
+        (len(name), -line)
+        for line, name in _keys_by_line(text)
+        if name in values or message.startswith((f"{name}: ", f"{name}."))
+        if ": " in message[len(name) : len(name) + 80] or name in values
+        if name != "model"  # the error is in that file, and quotes its line
+    ]
+    return -max(found)[1] if found else 0
 
 
 def _explain(error: pydantic.ValidationError, given: Any) -> InputError:
     first = error.errors()[0]
-    keys = []
+    keys, missing = [], first["loc"][-1] if first["type"] == "missing" else None
     for key in first["loc"]:  # pydantic adds the names of a union's types, which are not keys
         if isinstance(key, int) and isinstance(given, list):
             keys.append(str(key + 1))
             given = given[key]
-        elif isinstance(given, dict) and (key in given or first["type"] == "missing"):
+        elif isinstance(given, dict) and (key in given or key == missing):
             keys.append(str(key))
             given = given.get(key)
     if first["type"] == "missing":
@@ -83,11 +100,18 @@ def _explain(error: pydantic.ValidationError, given: Any) -> InputError:
     return InputError(f"{'.'.join(keys)}: {problem}" if keys else problem)
 
 
+def _text(path: Path) -> str:
+    text = decode(content := read_bytes(path, MAX_BYTES[FORMAT]))
+    if len(content) > MAX_BYTES[1] and not re.search(r"(?m)^format *= *2\b", text[:10_000]):
+        raise InputError(f"it is larger than the limit of {MAX_BYTES[1] // MEGABYTE} MB")
+    return text
+
+
 @contextmanager
 def reading(path: Path, schema: type[D]) -> Iterator[D]:
     """The checked file. An InputError raised while it is in use gets its name and line."""
     with located(path):
-        text = decode(read_bytes(path, MAX_BYTES))
+        text = _text(path)
         try:
             given = tomllib.loads(text)
         except RecursionError:

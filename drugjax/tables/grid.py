@@ -2,19 +2,19 @@
 
 import csv
 import io
+import itertools
 import re
-import warnings
-import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from drugjax.errors import InputError, require_known
+from drugjax.errors import InputError
+from drugjax.tables.workbook import read_sheets
 from drugjax.text import MEGABYTE, decode, read_bytes
 
 MAX_BYTES = 100 * MEGABYTE
-MAX_SHEET_CELLS = 5_000_000
+MAX_ROWS = 100_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,14 +25,19 @@ class Cell:
 
     @property
     def text(self) -> str:
-        return str(self.value)
+        whole = isinstance(self.value, float) and self.value.is_integer()
+        return str(int(self.value) if whole and abs(self.value) < 1e15 else self.value)
 
-    def __str__(self) -> str:
+    @property
+    def address(self) -> str:
         letters, column = "", self.column + 1
         while column:
             column, digit = divmod(column - 1, 26)
             letters = chr(ord("A") + digit) + letters
-        return f"cell {letters}{self.row + 1} ({self.text[:40]!r})"
+        return f"{letters}{self.row + 1}"
+
+    def __str__(self) -> str:
+        return f"cell {self.address} ({self.text[:40]!r})"
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,13 @@ class Grid:
 
     def cells(self, row: int) -> list[Cell]:
         return [Cell(value, row, column) for column, value in enumerate(self.rows[row])]
+
+    def filled(self, row: int) -> list[Cell]:
+        return [Cell(v, row, column) for column, v in enumerate(self.rows[row]) if v != ""]
+
+    def count(self, row: int) -> int:
+        """How many of a row's cells are filled."""
+        return len(self.rows[row]) - self.rows[row].count("")
 
 
 def _trim(text: str) -> str:
@@ -75,68 +87,26 @@ def _delimited(text: str) -> Iterator[Grid]:
         yield Grid(rows, delimiter)
 
 
-def _shown(cell: Any, written: Any) -> Any:
-    value = cell.value
-    if value is None:
-        return (
-            ""
-            if written.value is None or cell.data_type == "str"
-            else "a formula that was never calculated"
-        )
-    if isinstance(value, str | bool):
-        return _trim(str(value))
-    # A percentage is read as it is shown, like "1.95%" in a CSV file.
-    if isinstance(value, int | float) and "%" in re.sub(
-        r'"[^"]*"|\\.', "", cell.number_format or ""
-    ):
-        return float(f"{value * 100:.15g}")
-    return value
-
-
-def _sheet_rows(values: Any, formulas: Any) -> list[list[Any]]:
-    rows, count = [], 0
-    for sheet in (values, formulas):
-        sheet.reset_dimensions()  # some programs declare a wrong size
-    for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
-        count += len(row) + 1
-        if count > MAX_SHEET_CELLS:
-            raise InputError(f"a sheet may have {MAX_SHEET_CELLS:,} cells at most")
-        rows.append([_shown(*pair) for pair in zip(row, written, strict=True)])
-    return rows
-
-
-def _sheets(content: bytes, chosen: str | None) -> list[Grid]:
-    import openpyxl
-
-    try:
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > 2 * MAX_BYTES
-        ):
-            raise InputError(f"it unpacks to more than {2 * MAX_BYTES // MEGABYTE} MB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
-                for only in (True, False)
-            )
-            names = [sheet.title for sheet in values.worksheets]
-            require_known("sheet", [chosen] if chosen else [], names)
-            return [
-                Grid(_sheet_rows(values[n], formulas[n]), sheet=n)
-                for n in ([chosen] if chosen else names)
-            ]
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its XML and zip readers raise
-        raise InputError(f"it is not a readable xlsx workbook ({error})") from None
-
-
-def read_grids(path: Path, encoding: str | None, sheet: str | None) -> Iterator[Grid]:
+def read_grids(
+    path: Path, encoding: str | None, sheet: str | None, max_lines: int | None = None
+) -> Iterator[Grid]:
     """One grid for each sheet, or for each delimiter that the text could have."""
     content = read_bytes(path, MAX_BYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old .xls workbook; save it as xlsx or CSV")
     if content.startswith(b"PK\x03\x04"):
-        return iter(_sheets(content, sheet))
-    return _delimited(decode(content, encoding))
+        sheets = read_sheets(content, sheet, 2 * MAX_BYTES)
+        return (
+            Grid([[_trim(v) if isinstance(v, str) else v for v in row] for row in rows], sheet=name)
+            for name, rows in sheets.items()
+        )
+    text = decode(content, encoding)
+    if max_lines and text.count("\n") > max_lines:
+        filled = itertools.islice(re.finditer(r"\w.*", text), max_lines, None)
+        if next(filled, None):
+            raise too_many_rows()
+    return _delimited(text)
+
+
+def too_many_rows() -> InputError:
+    return InputError(f"at most {MAX_ROWS:,} rows can be used; choose among them with where")

@@ -1,154 +1,186 @@
-"""Time series from a table, with times down a column or across the top."""
+"""A series from a table, with an account of every value that is not in it."""
 
-import datetime as dt
-import functools
-import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from drugjax.errors import DrugjaxWarning, InputError, located
-from drugjax.tables.clock import date_readings, read_dates
-from drugjax.tables.grid import Cell, Grid
-from drugjax.tables.headings import (
-    HEADER_ROWS,
-    TOTALS,
-    TableOptions,
-    body,
-    find_column,
-    folded,
-    is_text,
-    is_time,
-    matching,
-    require_width,
-    search,
+from drugjax.errors import InputError, located
+from drugjax.tables.across import read_across
+from drugjax.tables.down import read_down
+from drugjax.tables.entries import NO_VALUE, Entry, Found, LeftOut, Wanted, runs
+from drugjax.tables.grid import MAX_ROWS, Cell, Grid, too_many_rows
+from drugjax.tables.headings import search
+from drugjax.tables.numbers import holds_value
+from drugjax.tables.options import TableOptions
+from drugjax.tables.sift import (
+    TOTAL,
+    LevelFinder,
+    Skip,
+    in_total_row,
+    labels_of,
+    levels_of,
+    skip_hint,
+    warn,
+    with_times,
 )
-from drugjax.tables.numbers import plain, read_numbers, readings
+from drugjax.tables.timing import (
+    DATE,
+    NUMBER,
+    PLAIN_YEAR,
+    TOLERANCE,
+    Span,
+    Timed,
+    Timing,
+    holds,
+    require_no_nesting,
+    require_no_repeats,
+    require_order_within_years,
+    spans_of,
+    window,
+)
+
+# Without `where`, a file of this many lines cannot be within the limit on rows, and is not parsed.
+_MAX_LINES = 5 * MAX_ROWS
 
 
 @dataclass(frozen=True)
 class Series:
-    times: list[float] | list[dt.datetime]
-    columns: dict[str, list[float]]
+    """The entries that no key leaves out. Their cells are not yet read as numbers."""
+
+    grid: Grid
+    rows: list[Timed]
+    left_out: list[LeftOut]
+    # With those that `from`, `to` and `skip` leave out, which still show spacing and decimal marks.
+    every_row: list[Timed]
+
+    def cells(self, other: str | None = None) -> list[Cell]:
+        return [one.entry.others[other] if other else one.entry.value for one in self.rows]
+
+    def has(self, other: str) -> bool:
+        return all(other in one.entry.others for one in self.rows)
 
 
-def _data_rows(grid: Grid, rows: list[int], time: int, value: int) -> list[int]:
-    dated = {row for row in rows if is_time(grid.cell(row, time))}
-    for row in rows:
-        when, what = grid.cell(row, time), grid.cell(row, value)
-        if row in dated or not readings(what) or folded(when.text) in TOTALS:
-            continue
-        at_edge = not dated or not min(dated) < row < max(dated)
-        is_note = re.match(r"[#*(]|[^\W\d]{3,}.*[ :]", when.text)
-        if not (at_edge and (is_note or folded(grid.cell(row, 0).text) in TOTALS)):
-            raise InputError(f"{when} is not a time: write a number, or a date such as 2021-12-31")
-    return [row for row in rows if row in dated]
+class _Sieve:
+    def __init__(self, rows: list[Timed], left_out: list[LeftOut]) -> None:
+        self.rows, self.left_out = rows, left_out
+
+    def drop(self, why: str, unwanted: Callable[[Timed], object]) -> list[Timed]:
+        verdicts = [bool(unwanted(one)) for one in self.rows]
+        dropped = [one for one, out in zip(self.rows, verdicts, strict=True) if out]
+        self.rows = [one for one, out in zip(self.rows, verdicts, strict=True) if not out]
+        self.left_out += runs([one.entry.value for one in dropped if holds(one)], why)
+        return dropped
 
 
-def _check_repeats(grid: Grid, top: int, times: Sequence[Cell]) -> None:
-    seen: dict[str, Cell] = {}
-    for cell in times:
-        if (first := seen.setdefault(plain(cell), cell)) is not cell:
-            for own in grid.cells(first.row):
-                if is_text(own) and own.text != grid.cell(cell.row, own.column).text:
-                    raise InputError(
-                        f"{first} and {cell} are the same time. Pick rows with "
-                        f'where = {{ "{grid.cell(top, own.column).text}" = "{own.text}" }}, or '
-                        f"keep all with where = {{}}"
-                    )
-            message = (
-                f"{first} and {cell} are the same time, and both are used. Set where = {{}} if "
-                "that is meant"
+def _settle_labels(sieve: _Sieve) -> None:
+    """Rows whose label is only like the one wanted belong to the series if they fill gaps in it."""
+    doubtful = sieve.drop("where", lambda one: one.entry.doubtful)
+    sure = {one.key for one in sieve.rows if not one.entry.variant}
+    clashes = {
+        one.entry.variant.text for one in sieve.rows if one.entry.variant and one.key in sure
+    }
+    for one in sieve.drop("where", lambda o: o.entry.variant and o.entry.variant.text in clashes)[
+        :1
+    ]:
+        assert one.entry.variant
+        warn(
+            f"rows labelled as in {one.entry.variant} are left out, since they repeat times that "
+            f"the exact label has. To say so, {skip_hint(one.entry.variant)}"
+        )
+    used = {one.key for one in sieve.rows}
+    for one in [o for o in doubtful if o.key not in used and holds_value(o.entry.value)][:1]:
+        warn(
+            f"{one.entry.value} is left out by where, since {one.entry.doubtful} is not the label "
+            f'asked for. Correct it if it belongs, or set skip = ["{one.entry.value.address}"]'
+        )
+
+
+def _choose_frequency(sieve: _Sieve, frequency: str | None) -> None:
+    def kind(span: Span) -> str:
+        return "year" if span.kind == PLAIN_YEAR else span.kind
+
+    kinds = {kind(one.span) for one in sieve.rows}
+    if frequency and frequency in kinds:
+        sieve.drop("frequency", lambda one: kind(one.span) != frequency)
+    elif frequency and not kinds & {NUMBER, DATE} and frequency != "year":
+        raise InputError(
+            f'frequency = "{frequency}", but the periods are: {", ".join(sorted(kinds))}'
+        )
+    elif len(kinds) > 1:
+        sieve.drop(TOTAL, lambda one: one.entry.stamp.is_total)
+
+
+def _unskipped(found: Found, skip: Skip) -> tuple[list[Entry], list[Entry]]:
+    kept, skipped = [], []
+    for entry in found.entries:
+        covered = skip and skip.covers([entry.value, *labels_of(entry)])
+        (skipped if covered else kept).append(entry)
+    found.left_out += runs([entry.value for entry in skipped if entry.value.value != ""], "skip")
+    return kept, skipped
+
+
+def _timed(
+    grid: Grid, found: Found, wanted: Wanted, options: TableOptions, timing: Timing
+) -> tuple[list[Timed], list[Timed]]:
+    """The entries with their levels and times, and likewise those of which one cell is skipped."""
+    entries, skipped = _unskipped(found, skip := Skip(options.skip, grid))
+    finders = [LevelFinder(levels) for levels in wanted.by]
+    levelled = []
+    for entry in with_times(entries, found.left_out):
+        try:
+            levels = levels_of(
+                entry.levels, finders, entry.value, bool(finders) and in_total_row(entry)
             )
-            warnings.warn(message, DrugjaxWarning, stacklevel=2)
-            return
-
-
-Found = tuple[list[Cell], dict[str, list[Cell]]]
-
-
-def _down(grid: Grid, time: str, names: Sequence[str], options: TableOptions) -> Found | None:
-    for top in range(min(len(grid.rows), HEADER_ROWS)):
-        header = grid.cells(top)
-        when, value = (find_column(header, name, [time, *names]) for name in (time, names[0]))
-        if when is None or value is None:
+        except InputError:
+            if not entry.doubtful:
+                raise
+            found.left_out.append(LeftOut(entry.value.address, "where"))
             continue
-        rows = _data_rows(grid, body(grid, top, options.where), when, value)
-        require_width(grid, top, rows)
-        times = [grid.cell(row, when) for row in rows]
-        if options.where is None:
-            _check_repeats(grid, top, times)
-        places = {name: find_column(header, name, [time, *names]) for name in names}
-        return times, {
-            n: [grid.cell(row, c) for row in rows] for n, c in places.items() if c is not None
-        }
-    return None
-
-
-def _time_headings(header: Sequence[Cell], time: str) -> list[Cell]:
-    # The World Bank's DataBank writes "2019 [YR2019]".
-    header = [
-        Cell(c.text[:4], c.row, c.column) if re.fullmatch(r"\d{4} \[YR\d{4}\]", c.text) else c
-        for c in header
-    ]
-    times = [cell for cell in header if is_time(cell)]
-    calendar = all(
-        date_readings(cell) or re.fullmatch(r"(1[89]|2[01])\d\d", plain(cell)) for cell in times
-    )
-    return times if len(times) > 1 and (calendar or matching(header, time)) else []
-
-
-def _across(grid: Grid, time: str, names: Sequence[str], options: TableOptions) -> Found | None:
-    for top in range(min(len(grid.rows), HEADER_ROWS)):
-        if not (times := _time_headings(grid.cells(top), time)):
-            continue
-        rows = body(grid, top, options.where)
-        labels = [grid.cell(row, column) for row in rows for column in range(times[0].column)]
-        found = {}
-        for name in names:
-            matches = list(dict.fromkeys(cell.row for cell in matching(labels, name)))
-            if len(matches) > 1:
-                own, other = next(
-                    (
-                        pair
-                        for pair in zip(*map(grid.cells, matches[:2]), strict=False)
-                        if pair[0].text != pair[1].text
-                    ),
-                    (grid.cell(matches[0], 0), grid.cell(matches[1], 0)),
-                )
-                raise InputError(
-                    f"{len(matches)} rows are labelled {name!r}, as at {own} and {other}. "
-                    "Pick one with where = "
-                    f'{{ "{grid.cell(top, own.column).text}" = "{own.text}" }}'
-                )
-            if not matches and name == names[0] and options.where and len(rows) == 1:
-                matches = rows
-            if matches:
-                require_width(grid, top, matches)
-                found[name] = [grid.cell(matches[0], cell.column) for cell in times]
-        return (times, found) if names[0] in found else None
-    return None
+        if levels is not None:
+            levelled.append((entry, levels))
+        elif holds_value(entry.value):
+            found.left_out.append(LeftOut(entry.value.address, TOTAL))
+    if not levelled:
+        raise InputError(f"no row has a time under {' and '.join(map(repr, wanted.time))}")
+    spans = spans_of([entry for entry, _ in levelled], found, grid, options, timing)
+    timed = [Timed(*pair, span) for pair, span in zip(levelled, spans, strict=True)]
+    gaps = [entry for entry in skipped if not skip.covers(labels_of(entry))]
+    try:
+        both = [*(entry for entry, _ in levelled), *gaps]
+        spans = spans_of(both, found, grid, options, timing)[len(timed) :] if gaps else []
+    except InputError:  # what is skipped need have no time
+        return timed, []
+    return timed, [Timed(entry, (), span) for entry, span in zip(gaps, spans, strict=True)]
 
 
 def read_series(
-    path: Path, time: str, column: str, others: Sequence[str], options: TableOptions
+    path: Path, wanted: Wanted, options: TableOptions, timing: Timing, *, strict: bool = False
 ) -> Series:
-    """Times, the values of `column`, and those of `others` that the table has."""
-    names = [column, *others]
+    """With `strict`, no two entries may have the same time and level."""
     with located(path):
-        grid, (times, columns) = search(
+        grid, found = search(
             path,
             options,
-            lambda g: _down(g, time, names, options) or _across(g, time, names, options),
-            [column, time],
+            lambda g: read_down(g, wanted, options) or read_across(g, wanted, options),
+            [wanted.column, *wanted.time],
+            None if options.where else _MAX_LINES,
         )
-        if not times:
-            raise InputError(f"no row has a time under {time!r}")
-        numbers = functools.partial(read_numbers, grid=grid, decimal=options.decimal)
-        when = (
-            read_dates(times, options.day_first)
-            if any(map(date_readings, times))
-            else numbers(times)
-        )
-        return Series(when, {name: numbers(cells) for name, cells in columns.items()})
+        timed, gaps = _timed(grid, found, wanted, options, timing)
+        sieve = _Sieve(timed, found.left_out)
+        # A year with a row to itself heads the rows below it.
+        kinds = {one.span.kind for one in timed if holds(one)}
+        sieve.drop(NO_VALUE, lambda one: kinds and one.span.kind not in kinds)
+        _choose_frequency(sieve, options.frequency)
+        _settle_labels(sieve)
+        require_order_within_years(every_row := sieve.rows)
+        first, last = window(timing, [one.span for one in timed])
+        sieve.drop("from", lambda one: one.span.start < first - TOLERANCE)
+        sieve.drop("to", lambda one: one.span.start > last + TOLERANCE)
+        if not sieve.rows:
+            raise InputError(f"{wanted.column} has no values between from and to")
+        if len(sieve.rows) > MAX_ROWS:
+            raise too_many_rows()
+        require_no_nesting(sieve.rows)
+        if strict or not (options.repeats or options.where == {}):
+            require_no_repeats(sieve.rows, found, wanted.time, strict)
+        return Series(grid, sieve.rows, sieve.left_out, [*every_row, *gaps])

@@ -1,6 +1,5 @@
 """Tables of values by name: one observed state, or many parameter sets."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,29 +7,29 @@ from drugjax.errors import InputError, located, unknown_name
 from drugjax.tables.grid import Cell, Grid
 from drugjax.tables.headings import (
     HEADER_ROWS,
-    TOTALS,
-    TableOptions,
-    body,
     find_column,
-    folded,
-    is_text,
     matching,
     require_width,
     search,
+    widest_row,
 )
-from drugjax.tables.numbers import read_numbers, readings
+from drugjax.tables.numbers import holds_value, is_words, read_complete, readings
+from drugjax.tables.options import TableOptions
+from drugjax.tables.sift import Skip, skip_hint, warn
+from drugjax.tables.table import Table
+from drugjax.tables.words import folded, is_note, is_total
 
 
-def _complete(cells: Sequence[Cell], grid: Grid, options: TableOptions) -> list[float]:
-    values = read_numbers(cells, grid, options.decimal)
-    for cell, value in zip(cells, values, strict=True):
-        if math.isnan(value):
-            raise InputError(f"{cell} needs a value")
-    return values
+def _body(grid: Grid, top: int, options: TableOptions) -> list[int]:
+    return Table.under(grid, top).chosen_rows(options.where) if grid.count(top) else []
+
+
+def _require_width(grid: Grid, top: int, rows: Sequence[int]) -> None:
+    require_width(grid, grid.filled(top)[-1].column + 1, rows)
 
 
 def _state_down(grid: Grid, names: Sequence[str], options: TableOptions) -> list[Cell] | None:
-    rows = range(len(grid.rows)) if not options.where else body(grid, _top(grid), options.where)
+    rows = range(len(grid.rows)) if not options.where else _body(grid, widest_row(grid), options)
     for column in range(min(20, max(map(len, grid.rows), default=0))):
         labels = [grid.cell(row, column) for row in rows]
         matches = [
@@ -52,16 +51,19 @@ def _state_down(grid: Grid, names: Sequence[str], options: TableOptions) -> list
             ),
             default=min(own),
         )
-        require_width(grid, top, own)
+        _require_width(grid, top, own)
+        skip = Skip(options.skip, grid)
         for cell in labels:
-            if (
-                top < cell.row < max(own)
-                and cell.row not in own
-                and is_text(cell)
-                and folded(cell.text) not in TOTALS
-                and any(map(readings, grid.cells(cell.row)))
-            ):
-                raise InputError(f"{cell}: {unknown_name('compartment', cell.text, names)}")
+            if cell.row <= top or cell.row in own or not is_words(cell):
+                continue
+            others = grid.filled(cell.row)
+            if is_total(cell.text) or is_note(cell.text) or skip.covers(others):
+                continue
+            if any(map(holds_value, others)):
+                if cell.row < max(own):
+                    error = unknown_name("compartment", cell.text, names)
+                    raise InputError(f"{cell}: {error}. If it is none, {skip_hint(cell)}")
+                warn(f"{cell} is no compartment, and is left out. To say so, {skip_hint(cell)}")
         numeric = {
             cell.column for row in own for cell in grid.cells(row)[column + 1 :] if readings(cell)
         }
@@ -70,12 +72,6 @@ def _state_down(grid: Grid, names: Sequence[str], options: TableOptions) -> list
             raise InputError('it needs one column of numbers, or one headed "value"')
         return [grid.cell(row, min(numeric) if named is None else named) for row in own]
     return None
-
-
-def _top(grid: Grid) -> int:
-    """The first row with as many filled cells as any: the header, under any titles."""
-    widths = [sum(value != "" for value in row) for row in grid.rows[:HEADER_ROWS]]
-    return widths.index(max(widths)) if widths else 0
 
 
 def _state_across(grid: Grid, names: Sequence[str], options: TableOptions) -> list[Cell] | None:
@@ -87,13 +83,11 @@ def _state_across(grid: Grid, names: Sequence[str], options: TableOptions) -> li
         ]
         if len(places) == len(names):
             rows = [
-                row
-                for row in body(grid, top, options.where)
-                if readings(grid.cell(row, places[-1]))
+                row for row in _body(grid, top, options) if readings(grid.cell(row, places[-1]))
             ]
             if len(rows) != 1:
                 raise InputError(f"it has {len(rows)} rows of numbers; pick one with where")
-            require_width(grid, top, rows)
+            _require_width(grid, top, rows)
             return [grid.cell(rows[0], place) for place in places]
     return None
 
@@ -107,7 +101,7 @@ def read_state(path: Path, names: Sequence[str], options: TableOptions) -> dict[
             lambda g: _state_down(g, names, options) or _state_across(g, names, options),
             names,
         )
-        return dict(zip(names, _complete(cells, grid, options), strict=True))
+        return dict(zip(names, read_complete(cells, grid, options.decimal), strict=True))
 
 
 def read_sets(path: Path, known: Sequence[str], options: TableOptions) -> dict[str, list[float]]:
@@ -118,16 +112,16 @@ def read_sets(path: Path, known: Sequence[str], options: TableOptions) -> dict[s
             places = {
                 n: p for n in known if (p := find_column(grid.cells(top), n, known)) is not None
             }
-            if not places or top < _top(grid):
+            if not places or top < widest_row(grid):
                 continue
             rows = [
                 r
-                for r in body(grid, top, options.where)
-                if any(readings(grid.cell(r, p)) for p in places.values())
+                for r in _body(grid, top, options)
+                if any(holds_value(grid.cell(r, p)) for p in places.values())
             ]
             if not rows:
                 continue
-            require_width(grid, top, rows)
+            _require_width(grid, top, rows)
             for cell in grid.cells(top):
                 unused = cell.column not in places.values() and folded(cell.text) not in (
                     "",
@@ -143,4 +137,6 @@ def read_sets(path: Path, known: Sequence[str], options: TableOptions) -> dict[s
 
     with located(path):
         grid, columns = search(path, options, find, known)
-        return {name: _complete(cells, grid, options) for name, cells in columns.items()}
+        return {
+            name: read_complete(cells, grid, options.decimal) for name, cells in columns.items()
+        }

@@ -1,0 +1,93 @@
+"""The words and marks that tables put around their data, in English, French and Indonesian."""
+
+import functools
+import re
+import unicodedata
+
+_STATUS = (
+    r"provisional|preliminary|prelim\.?|prov\.?|revised|rev\.?|estimated?|est\.?|final|projected|"
+    r"provisoires?|r[eé]vis[eé]e?s?|estim[eé]e?s?|estimation|(?:semi-)?d[eé]finiti(?:f|ve)s?|"
+    r"(?:angka )?(?:sangat )?sementara|(?:angka )?(?:revisi|perkiraan)"
+)
+_INSIDE = rf"(?:{_STATUS})(?: data)?|(?:see )?(?:notes?|catatan) ?[\w ,]{{1,12}}|YR\d{{4}}"
+_STARS = r"[*\u2020\u2021\xa7]"
+_MARK = re.compile(
+    rf"(?:{_STARS}+\)?|[\xb9\xb2\xb3\u2070-\u2079]+[)\u207e]?|\[(?:[a-z]{{1,2}}|\d\d?|{_INSIDE})\]"
+    rf"|\((?:[a-z]|{_STARS}+|{_INSIDE})\)|(?<=\S )\(\d\)|(?<=\w )\d\))$",
+    re.IGNORECASE,
+)
+STATUS_WORD = re.compile(rf"[ ,-]+(?:{_STATUS})$", re.IGNORECASE)
+_LONGEST_MARK = 40
+_TOTAL = re.compile(
+    r"(?:grand_|sous_|sub_?)?(?:totals?|totaux|sum|jumlah|ensemble)(?:_.*)?|all|semua|tous|"
+    r"all_(?:years|ages|months|quarters)|annual(?:_total)?|.*_total"
+)
+_SUMMARY = re.compile(
+    r"(?:^|_)(?:%|mean|average|median|change|growth|difference|trend|rank|variation|evolution|"
+    r"moyenne|ecart|rata_rata|perubahan|pertumbuhan|selisih)(?:_|$)"
+)
+_NOTE = re.compile(
+    r"#|-{3}|(?:data |last )?(?:sources?|notes?|footnotes?|sumber|catatan|keterangan|champ|lecture|"
+    r"updated|extracted|downloaded|published|copyright)\b|\xa9|[^\W\d][^\d:]{2,}: *\S",
+    re.IGNORECASE,
+)
+_UNITS = {
+    "year": "year years yr annee annees an tahun",
+    "half": "half semester semestre",
+    "quarter": "quarter quarters qtr trimestre triwulan kuartal",
+    "month": "month months mois bulan yyyymm",
+    "week": "week weeks epiweek semaine minggu pekan yyyyww",
+    "day": "day days jour hari tanggal",
+}
+
+
+@functools.lru_cache(maxsize=2**16)
+def plain(text: str) -> str:
+    """Text without footnote marks, and with ordinary digits, spaces and minus signs."""
+    text = text.replace("\xa0", " ").rstrip()
+    for _ in range(8):
+        mark = _MARK.search(text, max(0, len(text) - _LONGEST_MARK))
+        if not mark or (mark[0][0].isdigit() and text.count("(") >= text.count(")") > 0):
+            break
+        text = text[: mark.start()].rstrip()
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+    return re.sub(rf"^{_STARS}+\)?", "", text).strip()
+
+
+def unaccented(text: str) -> str:
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+@functools.lru_cache(maxsize=2**16)
+def folded(text: str) -> str:
+    """What is left of a label without its case, accents, spacing and footnote marks."""
+    text = plain(text).replace("\u2264", "<=").replace("\u2265", ">=")
+    return "_".join(re.findall(r"^-(?=\d)|[^\W_]+|[<>]=?|[%+]", unaccented(text)))
+
+
+def is_total(text: str) -> bool:
+    """Whether a label says that its row adds up others. "Total 2019" may be a year's only row."""
+    key = folded(text)
+    return bool(_TOTAL.fullmatch(key)) and _numbers_in(key) != 1
+
+
+def is_summary(text: str) -> bool:
+    """Whether a label names something worked out from the series, such as a mean or a change."""
+    key = folded(text)
+    one_years_mean = re.search("mean|average|moyenne|rata", key) and _numbers_in(key) == 1
+    return bool(_SUMMARY.search(key)) and not one_years_mean
+
+
+def _numbers_in(text: str) -> int:
+    return len(re.findall(r"\d+", text))
+
+
+def is_note(text: str) -> bool:
+    return bool(_NOTE.match(text))
+
+
+def unit_named(heading: str) -> str | None:
+    """The shortest unit of time that a heading names."""
+    words = set(folded(heading).split("_"))
+    return next((unit for unit in reversed(_UNITS) if words & set(_UNITS[unit].split())), None)
