@@ -39,7 +39,11 @@ from .errors import NumericalError as NumericalError
 from .files.fit_file import load_calibration as load_calibration
 from .files.model_file import load_model as load_model
 from .files.model_file import save_model as save_model
-from .model.equations import Flow as Flow
+from .model.flows import Event as Event
+from .model.flows import Flow as Flow
+from .model.inputs import Input as Input
+from .model.levels import mix as mix
+from .model.levels import sum as sum
 from .model.model import Model as Model
 from .model.model import parameter as parameter
 from .papers.reproduce import reproduce as reproduce

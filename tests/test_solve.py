@@ -94,12 +94,6 @@ def test_a_brief_pulse_is_not_stepped_over():
     assert dj.simulate(model, [1000])["X"][0] == pytest.approx(1)
 
 
-def test_a_switch_on_the_state_warns_when_differentiated():
-    model = make({"X": 1}, {"k": 0.5}, ["X>: where(X > 0.5, k, 2 * k)"])
-    with pytest.warns(dj.DrugjaxWarning, match="switches on the state"):
-        jax.eval_shape(jax.grad(lambda m: dj.simulate(m, [1.2])["X"][0]), model)
-
-
 def test_failure_raises_and_is_nan_under_jit():
     model = make({"X": 1}, {"k": 1.0}, [">X: k * X^2"])
     with pytest.raises(dj.NumericalError, match="grows without bound"):

@@ -32,7 +32,7 @@ def settle(
         trace = _NEGLIGIBLE * jnp.maximum(scale, state.max())
         seeded = jnp.where(occupied & (jnp.abs(state) < trace), trace, state)
         problem = Problem(parameters, tuple(seeded), jnp.zeros(()), span[None])
-        result = march(equations, problem, _RTOL, _STEPS - steps, stiff=True)
+        result = march(equations, problem, _RTOL, _STEPS - steps, stiff=True, deep=False)
         state = result.states[0]
         slope = jnp.abs(equations.field(state, parameters))
         turnover = equations.stacked(equations.turnovers, state, parameters)

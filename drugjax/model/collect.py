@@ -36,17 +36,26 @@ def _visit(node: Expr, args: list[Terms], varying: Collection[str]) -> Terms:
     return {Expr(node.op, tuple(map(_summed, args)), node.value): ONE}
 
 
-def collect(roots: Sequence[Expr], varying: Collection[str]) -> tuple[list[Expr], dict[str, Expr]]:
+def gathered(roots: Sequence[Expr], varying: Collection[str]) -> list[Expr]:
+    """Equal expressions, in which each varying factor stands once with its whole coefficient."""
+    found = ex.fold(roots, lambda node, args: _visit(node, args, varying))
+    return [_summed(terms) for terms in found]
+
+
+def hoisted(
+    roots: Sequence[Expr], varying: Collection[str], prefix: str = "constant"
+) -> tuple[list[Expr], dict[str, Expr]]:
     """Equal expressions in terms of `varying` and of named constants, and those constants."""
-    gathered = [
-        _summed(terms) for terms in ex.fold(roots, lambda node, args: _visit(node, args, varying))
-    ]
     used = [
-        arg for node in ex.walk(gathered) if not node.names.isdisjoint(varying) for arg in node.args
+        arg for node in ex.walk(roots) if not node.names.isdisjoint(varying) for arg in node.args
     ]
     constants = dict.fromkeys(
-        node for node in (*used, *gathered) if node.names and node.names.isdisjoint(varying)
+        node for node in (*used, *roots) if node.names and node.names.isdisjoint(varying)
     )
-    names = {node: f"constant {i}" for i, node in enumerate(constants)}
-    rewritten = ex.replace(gathered, {node: ex.symbol(name) for node, name in names.items()})
+    names = {node: f"{prefix} {i}" for i, node in enumerate(constants)}
+    rewritten = ex.replace(roots, {node: ex.symbol(name) for node, name in names.items()})
     return rewritten, {name: node for node, name in names.items()}
+
+
+def collect(roots: Sequence[Expr], varying: Collection[str]) -> tuple[list[Expr], dict[str, Expr]]:
+    return hoisted(gathered(roots, varying), varying)

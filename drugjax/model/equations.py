@@ -1,77 +1,56 @@
 """The structure of a model without its values: what every compiled function is keyed on."""
 
 import dataclasses
-import re
-from collections.abc import Collection, Mapping, Sequence
+import functools
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from drugjax.errors import InputError, located, require_known
 from drugjax.model import expression as ex
+from drugjax.model.axes import Axed, mixed_strata
+from drugjax.model.cells import Cells
+from drugjax.model.cells import Scalars as Scalars
 from drugjax.model.expression import TIME, Expr
-from drugjax.model.parser import NAME
+from drugjax.model.flows import EVERY as EVERY
+from drugjax.model.flows import Event, Jump, Transfer, sources, transfer
+from drugjax.model.flows import Flow as Flow
+from drugjax.model.parser import check_name as check_name
+from drugjax.model.strata import Axes, Strata, knot_axis
 
-MAX_COMPARTMENTS = 200
-MAX_PARAMETERS = 1_000
-MAX_FLOWS = 2_000
-MAX_OPERATIONS = 50_000
-EVERY = "*"
-
-# Inputs are tuples of scalars, so that autodiff skips those that are held fixed.
-Scalars = tuple[Float[Array, ""], ...]
+HELD_TIME = "held time"
 
 
-@dataclass(frozen=True)
-class Flow:
-    """People moving from `source` to `target`.
-
-    `source=None` is an inflow, `target=None` an outflow, and `source="*"` one flow from every
-    compartment. Give either `rate` (people per unit time) or `per_capita` (multiplied by the
-    source). `new=True` marks the flows that create new users: they make up F in R0.
-    """
-
-    source: str | None = None
-    target: str | None = None
-    rate: Any = None
-    _: dataclasses.KW_ONLY
-    per_capita: Any = None
-    new: bool = False
-
-    def __post_init__(self) -> None:
-        if (self.rate is None) == (self.per_capita is None):
-            raise InputError("a flow needs exactly one of rate and per_capita")
-        if self.source == self.target:
-            raise InputError("a flow needs a source, a target, or two different compartments")
-        if self.source is None and self.per_capita is not None:
-            raise InputError("an inflow has no source to multiply per_capita by; give rate")
-
-    @property
-    def amount(self) -> Any:
-        return self.per_capita if self.rate is None else self.rate
-
-    def with_amount(self, amount: Any) -> "Flow":
-        key = "per_capita" if self.rate is None else "rate"
-        return dataclasses.replace(self, **{key: amount})
+def series_names(name: str) -> tuple[str, str]:
+    """The two parameters that hold an input's series."""
+    return f"{name}.times", f"{name}.values"
 
 
-def check_name(name: str) -> None:
-    if not isinstance(name, str) or not re.fullmatch(NAME, name):
-        raise InputError(f"{name!r} is not a name: use letters, digits and _, a letter first")
-    if name == TIME:
-        raise InputError("the name 't' is kept for time")
+def _no_flow_here(name: str) -> Expr:
+    raise InputError(f"flow({name}) is for tallies and outcomes; to share a rate, name it in [let]")
 
 
 @dataclass(frozen=True)
-class Equations:
+class Equations(Cells):
     compartments: tuple[str, ...]
     parameters: tuple[str, ...]
     users: tuple[str, ...]
-    declared: tuple[tuple[str, Flow], ...]
+    declared: tuple[tuple[str, Any], ...]  # each a Flow as written, or a Transfer
     lets: tuple[tuple[str, Expr], ...] = ()  # each may use those before it
+    strata: Strata = dataclasses.field(default_factory=Strata)
+    by: tuple[tuple[str, Axes], ...] = ()  # the names that have axes
+    interpolations: tuple[tuple[str, str], ...] = ()  # of each input
+    events: tuple[tuple[str, Any], ...] = ()  # each an Event as written, or a Jump
+    tallies: tuple[tuple[str, Expr], ...] = ()
+    counters: tuple[str, ...] = ()  # compartments that only add up a rate
+    restarting: tuple[str, ...] = ()  # counters that go back to 0 after each saved time
+    max_step: float | None = None
 
     def __hash__(self) -> int:
         return self._hash
@@ -83,70 +62,117 @@ class Equations:
     def __reduce__(self) -> tuple[Any, ...]:
         return Equations, tuple(getattr(self, f.name) for f in dataclasses.fields(self))
 
-    def check(self) -> None:
-        for kind, count, limit in (
-            ("compartments", len(self.compartments), MAX_COMPARTMENTS),
-            ("parameters", len(self.parameters), MAX_PARAMETERS),
-            ("flows", len(self.declared), MAX_FLOWS),
-        ):
-            if count > limit:
-                raise InputError(f"a model may have {limit:,} {kind} at most, not {count:,}")
-        if not self.compartments or not self.declared:
-            raise InputError("a model needs at least one compartment and one flow")
-        names = [*self.compartments, *self.parameters, *dict(self.lets)]
-        for group in (names, self.users):
-            for position, name in enumerate(group):
-                check_name(name)
-                if name in group[:position]:
-                    raise InputError(f"the name {name!r} is used twice")
-        with located("users"):
-            require_known("compartment", self.users, self.compartments)
-        for name, flow in self.declared:
-            with located(f"flows.{name}"):
-                ends = [flow.target] if flow.source == EVERY else [flow.source, flow.target]
-                require_known("compartment", [e for e in ends if e is not None], self.compartments)
-                require_known("name", sorted(flow.amount.names - {TIME}), names)
-                if flow.new and self.users and flow.target not in self.users:
-                    raise InputError(f"it is marked new, so it must lead to one of {self.users}")
-        if len(ex.walk(self.rates)) > MAX_OPERATIONS:
-            raise InputError(f"a model's rates may have {MAX_OPERATIONS:,} operations at most")
+    # What the written names mean
+
+    @cached_property
+    def axed(self) -> Axed:
+        return Axed(self.strata, self.named_axes)
+
+    @property
+    def series(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.interpolations)
 
     @cached_property
     def definitions(self) -> dict[str, Expr]:
-        """Each `let` name in terms of compartments, parameters and time alone."""
-        known: dict[str, Expr] = {}
+        """Each input and `let` in terms of compartments, parameters and time alone."""
+        known = {
+            name: ex.table(ex.symbol(TIME), *map(ex.symbol, series_names(name)), how)  # type: ignore[call-arg, arg-type]
+            for name, how in self.interpolations
+        }
         for name, value in self.lets:
-            known[name] = ex.substitute([value], {n: known[n] for n in value.names & set(known)})[0]
+            with located(f"let.{name}"):
+                known[name] = self.axed.resolve([value], known, _no_flow_here)[0]
         return known
 
-    @cached_property
-    def written_flows(self) -> tuple[tuple[str, Flow], ...]:
-        """The flows with "*" expanded and whole rates, still using `let` names."""
-        flows = []
-        for name, flow in self.declared:
-            for source in self.compartments if flow.source == EVERY else [flow.source]:
-                if source != flow.target:
-                    rate = flow.rate or ex.build("*", flow.per_capita, ex.symbol(str(source)))
-                    flows.append((name, Flow(source, flow.target, rate, new=flow.new)))
-        return tuple(flows)
+    def _with(self, extra: Mapping[str, Axes] | None) -> Axed:
+        return Axed(self.strata, {**self.named_axes, **extra}) if extra else self.axed
+
+    def resolve(self, written: Expr, extra: Mapping[str, Axes] | None = None) -> Expr:
+        """A parsed expression, ready to evaluate. `extra` gives further names and their axes."""
+        extra = extra or {}
+        meanings = {n: value for n, value in self.definitions.items() if n not in extra}
+        known = {**self.input_spans, **meanings, **extra}
+        require_known("name", sorted(written.names - {TIME}), known)
+        return self._with(extra).resolve([written], meanings, self.flow_rate)[0]
+
+    def axes(self, value: Expr, extra: Mapping[str, Axes] | None = None) -> Axes:
+        return self._with(extra)(value)
+
+    def summed(self, value: Expr, extra: Mapping[str, Axes] | None = None) -> Expr:
+        """The total over all its strata."""
+        return self.axed.summed(value, self.axes(value, extra))
+
+    # Flows and events
 
     @cached_property
-    def flows(self) -> tuple[Flow, ...]:
-        written = [flow for _, flow in self.written_flows]
-        rates = ex.substitute([flow.rate for flow in written], self.definitions)
-        return tuple(flow.with_amount(rate) for flow, rate in zip(written, rates, strict=True))
+    def _drained(self) -> dict[str, Axes]:
+        return {name: self.axes_of(name) for name in self.compartments}
+
+    def _transfers(self, name: str, flow: Flow) -> list[Transfer]:
+        amount = self.axed.resolve([flow.amount], self.definitions, _no_flow_here)[0]
+        return [
+            transfer(name, flow, source, amount, self._drained, self.axed)
+            for source in sources(flow, self._drained, self.axed)
+        ]
+
+    @cached_property
+    def flows(self) -> tuple[Transfer, ...]:
+        found: list[Transfer] = []
+        for name, flow in self.declared:
+            with located(f"flows.{name}"):
+                found += [flow] if isinstance(flow, Transfer) else self._transfers(name, flow)
+        return tuple(found)
+
+    @cached_property
+    def jumps(self) -> tuple[Jump, ...]:
+        found = []
+        for name, event in self.events:
+            with located(f"events.{name}"):
+                found.append(self._jump(name, event) if isinstance(event, Event) else event)
+        return tuple(found)
+
+    def _jump(self, name: str, event: Event) -> Jump:
+        def timing(value: Expr) -> Expr:
+            return self.axed.resolve([value], self.definitions, _no_flow_here)[0]
+
+        at = tuple(map(timing, event.at if isinstance(event.at, tuple) else [event.at]))
+        every, until = (value and timing(value) for value in (event.every, event.until))
+        return Jump(name, tuple(self._transfers(name, event.flow)), at, every, until)
+
+    @cached_property
+    def written_flows(self) -> tuple[tuple[str, Any], ...]:
+        """The flows with "*" expanded and whole rates. Without strata they keep `let` names."""
+        declared, written = dict(self.declared), []
+        for own in self.flows:
+            flow = declared[own.name]
+            if isinstance(flow, Flow) and not self.strata:
+                rate = flow.rate or ex.build("*", flow.per_capita, ex.symbol(str(own.source)))
+                written.append((own.name, Flow(own.source, own.target, rate, new=own.new)))
+            else:
+                written.append((own.name, own))
+        return tuple(written)
 
     @cached_property
     def rates(self) -> tuple[Expr, ...]:
         return tuple(flow.rate for flow in self.flows)
 
-    def balance(self, flows: Sequence[Flow]) -> tuple[Expr, ...]:
+    def flow_rate(self, name: str) -> Expr:
+        """A flow's rate. One from "*" is summed over its sources, on the strata that they share."""
+        require_known("flow", [name], dict(self.declared))
+        own = [flow for flow in self.flows if flow.name == name]
+        shared = [axis for axis in self.strata.names if all(axis in flow.axes for flow in own)]
+        return ex.total(
+            self.axed.spread(self.axed.summed(flow.rate, set(flow.axes) - set(shared)), shared)
+            for flow in own
+        )
+
+    def balance(self, flows: Iterable[Any]) -> tuple[Expr, ...]:
         """Each compartment's inflows less its outflows."""
-        change = dict.fromkeys(self.compartments, ex.ZERO)
-        for op, end in (("+", "target"), ("-", "source")):
+        change, flows = dict.fromkeys(self.compartments, ex.ZERO), list(flows)
+        for op, end, amount in (("+", "target", "gain"), ("-", "source", "loss")):
             for flow in flows:
                 if (name := getattr(flow, end)) is not None:
-                    change[name] = ex.build(op, change[name], flow.rate)
+                    change[name] = ex.build(op, change[name], getattr(flow, amount, flow.rate))
         return tuple(change.values())
 
     @cached_property
@@ -155,77 +181,239 @@ class Equations:
 
     @cached_property
     def turnovers(self) -> tuple[Expr, ...]:
+        return self.turnovers_of(self.flows)
+
+    def turnovers_of(self, flows: Iterable[Transfer]) -> tuple[Expr, ...]:
         """Each compartment's inflows plus its outflows: the scale of its derivative."""
-        return tuple(
-            ex.total(ex.build("abs", f.rate) for f in self.flows if name in (f.source, f.target))
-            for name in self.compartments
-        )
+        terms: dict[str | None, list[Expr]] = {name: [] for name in (None, *self.compartments)}
+        for flow in flows:
+            size = flow.with_amount(ex.build("abs", flow.rate))
+            terms[flow.source].append(size.loss)
+            terms[flow.target].append(size.gain)
+        return tuple(ex.total(terms[name]) for name in self.compartments)
 
     @cached_property
     def uses_time(self) -> bool:
-        return any(TIME in rate.names for rate in self.rates)
+        return bool(self.events) or any(TIME in rate.names for rate in self.rates)
 
     @cached_property
-    def user_positions(self) -> tuple[int, ...]:
-        return tuple(self.compartments.index(name) for name in self.users)
+    def independent(self) -> Axes:
+        """The strata whose levels never act on each other."""
+        free = {a for a in self.strata.names if all(a in own for own in self._drained.values())}
+        rates = []
+        for flow in (*self.flows, *(own for jump in self.jumps for own in jump.transfers)):
+            free -= flow.crossed
+            # A rate that is taken at the level which its ends name stays in that level.
+            named = {*dict(flow.source_levels), *dict(flow.target_levels)}
+            own = flow.rate.op == "pick" and named >= set(mixed_strata(flow.rate))
+            rates.append(flow.rate.args[0] if own else flow.rate)
+        for node in ex.walk(rates):
+            if not node.names.isdisjoint(self.compartments):
+                free -= set(self.strata.names if node.op == "opaque" else mixed_strata(node))
+        return self.strata.ordered(free)
 
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        return (*self.parameters, *self.compartments)
+    @cached_property
+    def blocks(self) -> Int[np.ndarray, "block place"]:
+        """The cells in groups that do not act on each other."""
+        parts = []
+        for name in self.compartments:
+            first = [self.axes_of(name).index(axis) for axis in self.independent]
+            places = self.places(name).reshape(self.shape_of(name))
+            places = np.moveaxis(places, first, range(len(first)))
+            parts.append(places.reshape(self.strata.size(self.independent), -1))
+        return np.concatenate(parts, 1)
 
-    def split(self, inputs: Any) -> tuple[Scalars, Scalars]:
-        """Values in the order of `inputs`, as the parameters and the initial state."""
-        values = tuple(inputs)
-        return values[: len(self.parameters)], values[len(self.parameters) :]
+    # Numbers
+
+    def scope(self, state: Any, parameters: Sequence[Any], t: Any = 0.0) -> dict[str, Any]:
+        """Every name's value as `ex.evaluate` needs it. The state is flat, or by compartment."""
+        by_name = isinstance(state, tuple | list) and len(state) == len(self.compartments)
+        values = dict(
+            zip(self.compartments, state if by_name else self.unflatten(state), strict=True)
+        )
+        values.update(zip(self.parameters, parameters, strict=True))
+        for name, axes in self.by:
+            values[name] = self.strata.expand(jnp.reshape(values[name], self.shape_of(name)), axes)
+        return {**values, TIME: t}
 
     def evaluate(
-        self, roots: Sequence[Expr], state: Sequence[Any], parameters: Sequence[Any], t: Any = 0.0
+        self,
+        roots: Sequence[Expr],
+        state: Any,
+        parameters: Sequence[Any],
+        t: Any = 0.0,
+        like: Sequence[str] | None = None,
     ) -> Scalars:
-        values = dict(zip(self.compartments, state, strict=True))
-        values.update(zip(self.parameters, parameters, strict=True), t=t)
-        return tuple(jnp.asarray(value, float) for value in ex.evaluate(roots, values))
+        """Each root on its own axes, or on those of its name in `like`.
 
-    def stacked(self, roots: Sequence[Expr], state: Any, parameters: Any, t: Any = 0.0) -> Array:
+        The state, the time and any parameter may have further axes at the end, for many at once.
+        """
+        if self.strata and (batched := self._batched(state, parameters, t)):
+
+            def one(state: Any, parameters: Any, t: Any) -> Scalars:
+                return self.evaluate(roots, state, parameters, t, like)
+
+            return jax.vmap(one, batched, -1)(self._flat(state), tuple(parameters), t)
+        values = ex.evaluate(roots, self.scope(state, parameters, t))
+        axes = map(self.axed, roots) if like is None else map(self.axes_of, like)
+        return tuple(
+            self.strata.compact(jnp.asarray(value, float), own)
+            for value, own in zip(values, axes, strict=True)
+        )
+
+    def _flat(self, state: Any) -> Any:
+        if not isinstance(state, tuple | list):
+            return state
+        return self.state(state) if len(state) == len(self.compartments) else jnp.stack(state)
+
+    def _batched(self, state: Any, parameters: Sequence[Any], t: Any) -> Any:
+        """The axes for `jax.vmap` to take the last of the further axes, if there are any."""
+        by_name = isinstance(state, tuple | list) and len(state) == len(self.compartments)
+        own = len(self.axes_of(self.compartments[0])) if by_name else 0
+        depth = np.ndim(state[0]) - own if isinstance(state, tuple | list) else state.ndim - 1
+        named = zip(self.parameters, parameters, strict=True)
+        depths = (depth, tuple(np.ndim(v) - len(self.axes_of(n)) for n, v in named), np.ndim(t))
+        if not any(jax.tree.leaves(depths)):
+            return None
+        return jax.tree.map(lambda extra: -1 if extra else None, depths)
+
+    def stacked(
+        self,
+        roots: Sequence[Expr],
+        state: Any,
+        parameters: Any,
+        t: Any = 0.0,
+        like: Sequence[str] | None = None,
+    ) -> Array:
         """Like `evaluate`, as one array. XLA computes it once, where it would repeat scalars."""
-        values = self.evaluate(roots, tuple(state), tuple(parameters), t)
-        return jnp.stack([jnp.broadcast_to(value, jnp.shape(state[0])) for value in values])
+        if not self.strata:
+            values = self.evaluate(roots, tuple(state), tuple(parameters), t)
+            return jnp.stack([jnp.broadcast_to(value, jnp.shape(state[0])) for value in values])
+        if len(roots) == len(self.compartments) and like is None:
+            like = self.compartments if roots in (self.derivatives, self.turnovers) else None
+        values = self.evaluate(roots, state, parameters, t, like)
+        axes = map(self.axed, roots) if like is None else map(self.axes_of, like)
+        return jnp.concatenate(
+            [v.reshape(-1, *v.shape[len(own) :]) for v, own in zip(values, axes, strict=True)]
+        )
 
-    def field(self, state: Any, parameters: Any, t: Any = 0.0) -> Float[Array, "compartment ..."]:
-        return self.stacked(self.derivatives, state, parameters, t)
+    def field(self, state: Any, parameters: Any, t: Any = 0.0) -> Float[Array, "cell ..."]:
+        return self.stacked(self.derivatives, state, parameters, t, self.compartments)
 
-    def rewritten(self, changes: Mapping[Expr, Expr], added: Sequence[str] = ()) -> "Equations":
-        """The same flows with some subexpressions replaced, and `added` as further parameters."""
-        amounts = ex.substitute([flow.amount for _, flow in self.declared], self.definitions)
-        declared = zip(self.declared, ex.replace(amounts, changes), strict=True)
-        lets = zip(self.definitions, ex.replace([*self.definitions.values()], changes), strict=True)
-        return dataclasses.replace(
-            self,
+    def turnover(self, state: Any, parameters: Any, t: Any = 0.0) -> Float[Array, "cell ..."]:
+        return self.stacked(self.turnovers, state, parameters, t, self.compartments)
+
+    # Other models, made from this one
+
+    def _resolved(self, flows: Iterable[Transfer], **changes: Any) -> "Equations":
+        declared = tuple((flow.name, flow) for flow in flows)
+        events = tuple((jump.name, jump) for jump in self.jumps)
+        return dataclasses.replace(self, **{"declared": declared, "events": events, **changes})
+
+    def rewritten(
+        self, changes: Mapping[Expr, Expr], added: Sequence[str] | Mapping[str, Axes] = ()
+    ) -> "Equations":
+        """The same flows with some subexpressions replaced, and `added` as further parameters.
+
+        An input is replaced by way of its definition, or of its name.
+        """
+        inputs = {n: own for n in self.series if (own := changes.get(ex.symbol(n)))}
+        changes = {**changes, **{self.definitions[n]: own for n, own in inputs.items()}}
+
+        def moved(flows: Sequence[Transfer]) -> tuple[Transfer, ...]:
+            rates = ex.replace([flow.rate for flow in flows], changes)
+            return tuple(flow.with_amount(rate) for flow, rate in zip(flows, rates, strict=True))
+
+        def named(values: Mapping[str, Expr]) -> tuple[tuple[str, Expr], ...]:
+            return tuple(zip(values, ex.replace([*values.values()], changes), strict=True))
+
+        def shifted(jump: Jump) -> Jump:
+            every, until = (v and ex.replace([v], changes)[0] for v in (jump.every, jump.until))
+            at = tuple(ex.replace(jump.at, changes))
+            return Jump(jump.name, moved(jump.transfers), at, every, until)
+
+        axes = added.items() if isinstance(added, Mapping) else ()
+        return self._resolved(
+            moved(self.flows),
             parameters=(*self.parameters, *added),
-            declared=tuple((name, flow.with_amount(amount)) for (name, flow), amount in declared),
-            lets=tuple(lets),
+            by=(*self.by, *((name, tuple(own)) for name, own in axes if own)),
+            lets=named(self.definitions),
+            events=tuple((jump.name, shifted(jump)) for jump in self.jumps),
+            tallies=named(self.tally_rates),
         )
 
-    def with_counters(self, counters: Mapping[str, Expr]) -> "Equations":
-        """The model with one more compartment for each rate that is to be integrated."""
-        inflows = tuple((name, Flow(None, name, rate)) for name, rate in counters.items())
-        # Written out first, or a flow from "*" would drain the counters too.
-        declared = self.written_flows + inflows
-        return dataclasses.replace(
-            self, compartments=(*self.compartments, *counters), declared=declared
+    @functools.lru_cache(maxsize=64)  # noqa: B019
+    def with_series(self, series: tuple[tuple[str, int, str], ...]) -> "Equations":
+        """The model for inputs of other lengths, given as (name, times, interpolate)."""
+        knots = {own: knot_axis(count) for name, count, _ in series for own in series_names(name)}
+        by = tuple((n, (knots[n], *axes[1:]) if n in knots else axes) for n, axes in self.by)
+        changed = dataclasses.replace(self, by=by, interpolations=tuple(s[::2] for s in series))
+        return self if changed == self else changed
+
+    def held(self) -> "Equations":
+        """The rates as they are at one time, which is one more parameter. Events are left out."""
+        still = self.rewritten({ex.symbol(TIME): ex.symbol(HELD_TIME)}, [HELD_TIME])
+        return dataclasses.replace(still, events=())
+
+    def with_counters(self, counters: Mapping[str, Expr], restart: bool = False) -> "Equations":
+        """The model with one more compartment for each rate that is to be integrated.
+
+        With `restart` they go back to 0 after each saved time, so no total is a difference.
+        """
+        axes = {name: self.axed(rate) for name, rate in counters.items()}
+        inflows = [Transfer(n, None, n, rate, axes=axes[n]) for n, rate in counters.items()]
+        return self._resolved(
+            (*self.flows, *inflows),
+            compartments=(*self.compartments, *counters),
+            by=(*self.by, *((name, own) for name, own in axes.items() if own)),
+            tallies=tuple((n, rate) for n, rate in self.tally_rates.items() if n not in counters),
+            counters=(*self.counters, *counters),
+            restarting=(*self.restarting, *(counters if restart else ())),
         )
 
-    def flow_rate(self, name: str) -> Expr:
-        require_known("flow", [name], dict(self.declared))
-        named = zip(self.written_flows, self.rates, strict=True)
-        return ex.total(rate for (own, _), rate in named if own == name)
+    @cached_property
+    def tally_rates(self) -> dict[str, Expr]:
+        rates = {}
+        for name, rate in self.tallies:
+            with located(f"tallies.{name}"):
+                rates[name] = self.resolve(rate)
+        return rates
+
+    @cached_property
+    def _with_tallies(self) -> "Equations":
+        return self.with_counters(self.tally_rates) if self.tallies else self
+
+    def with_tallies(self) -> "Equations":
+        return self._with_tallies
+
+    def padded(self, initial: Sequence[Any]) -> Scalars:
+        """The initial values of the first compartments, then 0 for each counter that is left."""
+        further = np.shape(initial[0])[len(self.axes_of(self.compartments[0])) :]
+        rest = self.compartments[len(initial) :]
+        return (*initial, *(np.zeros((*self.shape_of(name), *further)) for name in rest))  # type: ignore[return-value]
 
     def without(self, emptied: Collection[str]) -> "Equations":
-        """The model on the face where the `emptied` compartments hold nobody."""
+        """The model on the face where the `emptied` compartments hold nobody. It has no events."""
         rates = ex.substitute(self.rates, dict.fromkeys(emptied, ex.ZERO))
         declared = []
-        for (name, flow), rate in zip(self.written_flows, rates, strict=True):
+        for flow, rate in zip(self.flows, rates, strict=True):
             source, target = (None if end in emptied else end for end in (flow.source, flow.target))
             if rate is not ex.ZERO and (source or target):
-                declared.append((name, Flow(source, target, rate)))
-        kept = tuple(name for name in self.compartments if name not in emptied)
-        return Equations(kept, self.parameters, (), tuple(declared))
+                own = dataclasses.replace(flow, source=source, target=target, rate=rate, new=False)
+                declared.append((flow.name, own))
+        return Equations(
+            tuple(name for name in self.compartments if name not in emptied),
+            self.parameters,
+            (),
+            tuple(declared),
+            strata=self.strata,
+            by=tuple((name, axes) for name, axes in self.by if name not in emptied),
+            counters=tuple(name for name in self.counters if name not in emptied),
+            max_step=self.max_step,
+        )
+
+    def written_out(self) -> "Equations":
+        """An equal model without strata, whose names are the labels of this one's cells."""
+        from drugjax.model.written_out import written_out
+
+        return written_out(self)

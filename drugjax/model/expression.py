@@ -1,68 +1,25 @@
 """Expression graphs: the one form that rates take, whether typed in a file or written in JAX."""
 
-import operator
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
+
+from drugjax.model.operations import ACROSS_LEVELS, DETAILED, ELEMENTWISE, ON_NUMBERS, Constant
+from drugjax.model.operations import COMPARISONS as COMPARISONS
+from drugjax.model.operations import FUNCTION_ARITY as FUNCTION_ARITY
+from drugjax.model.strata import Axes
 
 T = TypeVar("T")
 
 TIME = "t"
-COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-FUNCTION_ARITY = {
-    **dict.fromkeys(("exp", "log", "sqrt", "abs", "sin", "cos", "tanh"), 1),
-    "min": 2,
-    "max": 2,
-    "where": 3,
-}
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    # A whole power keeps its derivatives finite at 0.
-    if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 100:
-        exponent = int(exponent)
-    return jnp.power(base, exponent)
-
-
-def _indicator(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return lambda left, right: jnp.where(compare(left, right), 1.0, 0.0)
-
-
-_TESTS = (operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne)
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": _power,
-    "neg": operator.neg,
-    "min": jnp.minimum,
-    "max": jnp.maximum,
-    "where": lambda test, then, otherwise: jnp.where(test != 0, then, otherwise),
-    **{name: getattr(jnp, name) for name, arity in FUNCTION_ARITY.items() if arity == 1},
-    **{symbol: _indicator(test) for symbol, test in zip(COMPARISONS, _TESTS, strict=True)},
-}
-_ON_NUMBERS: dict[str, Callable[..., Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "neg": np.negative,
-    "min": np.minimum,
-    "max": np.maximum,
-    "where": np.where,
-    **{name: getattr(np, name) for name, arity in FUNCTION_ARITY.items() if arity == 1},
-    **dict(zip(COMPARISONS, _TESTS, strict=True)),
-}
+INTERPOLATIONS = ("step", "linear", "smooth")
 
 
 class Expr:
-    """A node: a "number", a "name", an "opaque" JAX function of its arguments, or an operation.
+    """A node: a "number", an "array", a "name", or an operation (see `operations.py`).
 
     Equal nodes are one object, so comparing and hashing cost nothing however much is shared.
     """
@@ -106,6 +63,11 @@ def symbol(name: str) -> Expr:
     return Expr("name", value=name)
 
 
+def array(values: Any, axes: Axes) -> Expr:
+    """Fixed values, already expanded to one axis for each stratum."""
+    return Expr("array", value=Constant.of(values, axes))
+
+
 ZERO, ONE = number(0), number(1)
 
 
@@ -113,7 +75,7 @@ def build(op: str, *args: Expr) -> Expr:
     """An operation, with constants folded and terms that are exactly zero dropped."""
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
-            return number(_ON_NUMBERS[op](*(arg.value for arg in args)))
+            return number(ON_NUMBERS[op](*(arg.value for arg in args)))
     first, last = args[0], args[-1]
     if op == "where" and first.op == "number":
         return last if first is ZERO else args[1]
@@ -126,6 +88,47 @@ def build(op: str, *args: Expr) -> Expr:
     if op == "-" and first is ZERO:
         return Expr("neg", (last,))
     return Expr(op, args)
+
+
+def rebuilt(node: Expr, args: Sequence[Expr]) -> Expr:
+    """The node's operation on other arguments."""
+    if node.op in ELEMENTWISE:
+        return build(node.op, *args)
+    return detailed(node.op, node.value, *args) if args else node
+
+
+def detailed(op: str, detail: Any, *args: Expr) -> Expr:
+    """An operation that is not elementwise."""
+    if op in ACROSS_LEVELS and ZERO in args:
+        return ZERO
+    if op == "custom" and args[0] is ZERO and not any(arg.names for arg in args):
+        return ZERO
+    return Expr(op, args, detail)
+
+
+def table(at: Expr, times: Expr, values: Expr, interpolate: str) -> Expr:
+    """A series' value at a time, level beyond its ends. `values` has its times on the first axis.
+
+    Only the "segment" changes abruptly: given that, the rest is a polynomial in `at`.
+    """
+    after = Expr("segment", (at, times))
+
+    def ends(series: Expr) -> tuple[Expr, Expr]:
+        return Expr("entry", (series, build("-", after, ONE))), Expr("entry", (series, after))
+
+    first, last = ends(values)
+    if interpolate == "step":
+        return first
+    begin, end = ends(times)
+    width, rise = build("-", end, begin), build("-", last, first)
+    share = build("/", build("-", at, begin), build("where", width, width, ONE))
+    if interpolate == "smooth":
+        slopes = ends(Expr("gentle slopes", (times, values)))
+        early, late = (build("-", build("*", slope, width), rise) for slope in slopes)
+        rest = build("-", ONE, share)
+        bend = build("-", build("*", early, rest), build("*", late, share))
+        rise = build("+", rise, build("*", rest, bend))
+    return build("+", first, build("*", share, rise))
 
 
 def total(terms: Iterable[Expr]) -> Expr:
@@ -159,11 +162,7 @@ def fold(roots: Sequence[Expr], visit: Callable[[Expr, list[T]], T]) -> list[T]:
 
 def replace(roots: Sequence[Expr], changes: Mapping[Expr, Expr]) -> list[Expr]:
     def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node in changes:
-            return changes[node]
-        if node.op == "opaque":
-            return Expr("opaque", tuple(args), node.value)
-        return build(node.op, *args) if args else node
+        return changes[node] if node in changes else rebuilt(node, args)
 
     return fold(roots, visit)
 
@@ -172,17 +171,23 @@ def substitute(roots: Sequence[Expr], changes: Mapping[str, Expr]) -> list[Expr]
     return replace(roots, {symbol(name): value for name, value in changes.items()})
 
 
-def evaluate(roots: Sequence[Expr], values: Mapping[str, Any]) -> list[Any]:
-    def visit(node: Expr, args: list[Any]) -> Any:
-        if node.op == "number":
-            return node.value
-        if node.op == "name":
-            return values[node.value]
-        if node.op == "/" and isinstance(args[1], float):
-            return args[0] / np.float64(args[1])
-        return (node.value if node.op == "opaque" else _OPERATIONS[node.op])(*args)
+def apply(node: Expr, args: Sequence[Any], values: Mapping[str, Any]) -> Any:
+    """One node's value, from those of its arguments and of the names."""
+    if node.op == "number":
+        return node.value
+    if node.op == "name":
+        return values[node.value]
+    if node.op == "/" and isinstance(args[1], float):
+        return args[0] / np.float64(args[1])
+    if node.op == "array":
+        return node.value.array
+    if node.op in DETAILED:
+        return DETAILED[node.op](node.value, *args)
+    return ELEMENTWISE[node.op](*args)
 
-    return fold(roots, visit)
+
+def evaluate(roots: Sequence[Expr], values: Mapping[str, Any]) -> list[Any]:
+    return fold(roots, lambda node, args: apply(node, args, values))
 
 
 def is_affine(roots: Sequence[Expr], names: Iterable[str]) -> bool:
@@ -194,8 +199,8 @@ def is_affine(roots: Sequence[Expr], names: Iterable[str]) -> bool:
         if not any(varying):
             return True
         allowed = (
-            node.op in ("+", "-", "neg")
-            or (node.op == "*" and not all(varying))
+            node.op in ("+", "-", "neg", "reduce", "pick", "shift", "arrive")
+            or (node.op in ("*", "contract") and not all(varying))
             or (node.op == "/" and not varying[1])
             or (node.op == "where" and not varying[0])
         )

@@ -1,12 +1,8 @@
 """The base class of every model: an Equinox module whose fields are its parameters."""
 
 import dataclasses
-import functools
 import html
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -14,58 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drugjax.errors import InputError, require_known
-from drugjax.model.equations import Equations, Flow, Scalars
-from drugjax.model.expression import TIME
-from drugjax.model.tracing import trace
+from drugjax.errors import InputError, located, require_known
+from drugjax.model.declarations import NON_NEGATIVE as NON_NEGATIVE
+from drugjax.model.declarations import SHARE as SHARE
+from drugjax.model.declarations import Declarations, ParameterInfo, declarations, setting
+from drugjax.model.declarations import checked as checked
+from drugjax.model.declarations import parameter as parameter
+from drugjax.model.equations import Equations, Flow, Scalars, series_names
+from drugjax.model.from_class import State as State
+from drugjax.model.from_class import traced_equations
+from drugjax.model.inputs import Input
+from drugjax.model.parser import finite_number
+from drugjax.model.validation import check_sizes
 
-Scalar = Any  # a number, or a JAX array or tracer of shape ()
-NON_NEGATIVE = (0.0, math.inf)
-SHARE = (0.0, 1.0)
-
-
-@dataclass(frozen=True)
-class ParameterInfo:
-    name: str
-    attribute: str  # differs from the name where that is a Python keyword, as `lambda_`
-    default: Any
-    about: str
-    range: tuple[float, float]
-
-
-def parameter(value: float, about: str = "", *, range: tuple[float, float] = NON_NEGATIVE) -> Any:
-    """Declare a parameter with its default, its meaning and the values that it may take."""
-    return dataclasses.field(default=value, metadata={"about": about, "range": tuple(range)})
-
-
-class State(SimpleNamespace):
-    """The compartments, as `x.S` or `x["S"]`."""
-
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
-
-    def __getattr__(self, name: str) -> Any:
-        if not name.startswith("__"):
-            require_known("compartment", [name], vars(self))
-        raise AttributeError(name)
-
-
-def checked(name: str, value: Any, limits: tuple[float, float]) -> Any:
-    """`value` as float64, once it is known to lie within `limits`. A tracer cannot be checked."""
-    if isinstance(value, jax.core.Tracer):
-        return jnp.asarray(value, float)
-    if np.asarray(value).dtype.kind not in "iuf":
-        raise InputError(f"{name} must be a number, not {value!r}")
-    values = np.asarray(value, np.float64)
-    low, high = limits
-    # NaN spreads to both extremes, so they speak for every value.
-    for extreme in (values.min(), values.max()) if values.size else ():
-        if not math.isfinite(extreme):
-            raise InputError(f"{name} must be a finite number, not {extreme:g}")
-        if not low <= extreme <= high:
-            allowed = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-            raise InputError(f"{name} must be {allowed}, not {extreme:g}")
-    return values[()]
+Scalar = Any  # a number, or a JAX array or tracer: of shape (), or with an axis for each stratum
 
 
 class _ModelMeta(type(eqx.Module)):  # type: ignore[misc]
@@ -89,12 +47,13 @@ class Model(eqx.Module, metaclass=_ModelMeta):
     """A compartmental model. A subclass gives `compartments`, its parameters and `flows`.
 
     Keyword arguments set parameters and initial values: `SAHTR(beta=2e-4, A=500)`.
+    A subclass may also give `strata`, `events`, `tallies`, `initial_time` and `max_step`.
     """
 
     name: ClassVar[str] = ""
     time_unit: ClassVar[str] = ""
     citation: ClassVar[str] = ""
-    compartments: ClassVar[Mapping[str, float]] = {}
+    compartments: ClassVar[Mapping[str, Any]] = {}
     labels: ClassVar[Mapping[str, str]] = {}
     users: ClassVar[tuple[str, ...]] = ()
     population: ClassVar[float | None] = None  # set where the states are shares of it
@@ -103,23 +62,33 @@ class Model(eqx.Module, metaclass=_ModelMeta):
     initial: dict[str, Scalar]
 
     def __init__(self, /, **values: Any) -> None:
-        known = parameter_info(type(self))
+        declared = declarations(type(self))
+        known = declared.parameters
+        if declared.strata:
+            check_sizes(declared.equations((), ()))
         spelt = {
             info.attribute: info.name for info in known.values() if info.attribute not in known
         }
         values = {spelt.get(name, name): value for name, value in values.items()}
         static = {f.name: f.default for f in _static_fields(type(self))}
-        require_known("parameter or compartment", values, [*known, *self.compartments, *static])
+        names = [*known, *declared.compartments, *declared.inputs, *static]
+        require_known("parameter or compartment", [key.partition("[")[0] for key in values], names)
         for name, default in static.items():
             setattr(self, name, values.get(name, default))
         for name, info in known.items():
-            value = values.get(name, info.default)
-            if value is dataclasses.MISSING:
+            if values.get(name, info.default) is dataclasses.MISSING:
                 raise InputError(f"{name} has no default, so it needs a value")
+            value = _value(declared, "parameters", name, values, info.default)
             setattr(self, info.attribute, checked(name, value, info.range))
+        for name, (attribute, series) in declared.inputs.items():
+            setattr(self, attribute, _series(declared, name, values, series))
         self.initial = {
-            name: checked(f"the initial value of {name}", values.get(name, default), NON_NEGATIVE)
-            for name, default in self.compartments.items()
+            name: checked(
+                f"the initial value of {name}",
+                _value(declared, "compartments", name, values, declared.initial_default(name)),
+                NON_NEGATIVE,
+            )
+            for name in declared.compartments
         }
 
     def flows(self, x: State, t: Scalar) -> dict[str, Flow]:
@@ -133,9 +102,17 @@ class Model(eqx.Module, metaclass=_ModelMeta):
         return {name: getattr(self, info.attribute) for name, info in known.items()}
 
     def set(self, /, **values: Any) -> Self:
-        """A copy with some parameters or initial values changed."""
+        """A copy with some parameters, inputs or initial values changed.
+
+        With strata, one number sets every cell, and `**{"beta[15-24]": 0.4}` sets some.
+        """
         static = {f.name: getattr(self, f.name) for f in _static_fields(type(self))}
-        return type(self)(**{**static, **self.parameters, **self.initial, **values})
+        own = inputs_of(self)
+        for name in own.keys() & values.keys():
+            if not isinstance(values[name], Input):
+                with located(f"inputs.{name}"):
+                    values[name] = _with_values(own[name], values[name])
+        return type(self)(**{**static, **self.parameters, **own, **self.initial, **values})
 
     def preset(self, name: str) -> Self:
         """A copy with a named set of values, such as "printed"."""
@@ -143,40 +120,84 @@ class Model(eqx.Module, metaclass=_ModelMeta):
         return self.set(**self.presets[name])
 
     def __repr__(self) -> str:
-        values = {**self.parameters, **self.initial}
-        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in values.items())})"
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in _shown(self).items())})"
 
     def _repr_html_(self) -> str:
         about = {**self.labels, **{k: v.about for k, v in parameter_info(type(self)).items()}}
-        rows = [(k, v, about.get(k, "")) for k, v in {**self.parameters, **self.initial}.items()]
+        rows = [(k, v, about.get(k, "")) for k, v in _shown(self).items()]
         cells = ("".join(f"<td>{html.escape(str(cell))}</td>" for cell in row) for row in rows)
         body = "".join(f"<tr>{row}</tr>" for row in cells)
         return f"<table><caption>{html.escape(title_of(self))}</caption>{body}</table>"
+
+
+def _shown(model: Model) -> dict[str, Any]:
+    axes = declarations(type(model)).axes
+    return {
+        name: f"<by {' and '.join(axes[name]).replace(chr(39), '')}>" if axes[name] else value
+        for name, value in {**model.parameters, **model.initial}.items()
+    }
+
+
+def _value(
+    declared: Declarations, section: str, name: str, given: Mapping[str, Any], default: Any
+) -> Any:
+    """A name's value on its axes, with any cells that are given by label."""
+    value, axes = given.get(name, default), declared.axes[name]
+    with located(f"{section}.{name}"):
+        value = declared.strata.filled(value, axes) if axes else value
+    for label, own in given.items():
+        if label.startswith(f"{name}["):
+            if np.ndim(own):
+                raise InputError(f"{label} must be a single number")
+            chosen = np.zeros(declared.strata.shape(axes), bool)
+            chosen.flat[declared.strata.entries(label, name, axes)] = True
+            own = checked(label, own, (-np.inf, np.inf))
+            value = (jnp if is_traced(value, own) else np).where(chosen, own, value)
+    return value
+
+
+def _with_values(series: Input, values: Any) -> Input:
+    if not isinstance(values, list | tuple) and np.ndim(values) == 0:
+        values = values * np.ones(np.shape(series.values))
+    return Input(series.times, values, interpolate=series.interpolate, by=series.by)
+
+
+def _series(declared: Declarations, name: str, given: Mapping[str, Any], default: Input) -> Input:
+    with located(f"inputs.{name}"):
+        if any(label.startswith(f"{name}[") for label in given):
+            raise InputError("an input is set as a whole")
+        series = given.get(name, default)
+        series = series if isinstance(series, Input) else _with_values(default, series)
+        shape = declared.strata.shape(declared.axes[series_names(name)[1]])
+        if series.by != default.by or np.shape(series.values)[1:] != shape[1:]:
+            sizes = " by ".join(
+                f"{size} ({n})" for size, n in zip(shape[1:], default.by, strict=True)
+            )
+            raise InputError(f"each time needs {sizes or 'one'} value{'s' * bool(sizes)}")
+    return series
 
 
 def _static_fields(kind: type[Model]) -> list[dataclasses.Field[Any]]:
     return [field for field in dataclasses.fields(kind) if field.metadata.get("static")]
 
 
-@functools.lru_cache(maxsize=256)
 def parameter_info(kind: type[Model]) -> dict[str, ParameterInfo]:
-    known = {}
-    for field in dataclasses.fields(kind):
-        if field.name == "initial" or field.metadata.get("static"):
-            continue
-        if field.name in vars(Model):
-            raise InputError(
-                f"{field.name!r} means something to every model, so it cannot be a parameter. "
-                "Remove its annotation, or rename it"
-            )
-        name = field.metadata.get("name", field.name)
-        about, limits = field.metadata.get("about", ""), field.metadata.get("range", NON_NEGATIVE)
-        known[name] = ParameterInfo(name, field.name, field.default, about, limits)
-    return known
+    return declarations(kind).parameters
+
+
+def inputs_of(model: Model) -> dict[str, Input]:
+    known = declarations(type(model)).inputs
+    return {name: getattr(model, info.attribute) for name, info in known.items()}
 
 
 def title_of(model: Model) -> str:
     return model.name or type(model).__name__
+
+
+def start_of(model: Model) -> float:
+    """The time at which the initial state holds."""
+    given = getattr(type(model), "_start", setting(type(model), "initial_time"))
+    return 0.0 if given is None else finite_number("initial_time", given)
 
 
 def limits_of(model: Model) -> dict[str, tuple[float, float]]:
@@ -191,40 +212,15 @@ def equations_of(model: Model) -> Equations:
         raise InputError(f"expected a model, such as SAHTR() or load_model(path){hint}")
     written = vars(type(model)).get("_written_equations")
     static = tuple((f.name, getattr(model, f.name)) for f in _static_fields(type(model)))
-    return written or _traced_equations(type(model), static)
-
-
-@functools.lru_cache(maxsize=256)
-def _traced_equations(kind: type[Model], static: tuple[tuple[str, Any], ...]) -> Equations:
-    compartments, known = tuple(kind.compartments), parameter_info(kind)
-    ends: dict[str, Flow] = {}
-
-    def amounts(t: Any, *values: Any) -> list[Any]:
-        model = object.__new__(kind)
-        attributes = [info.attribute for info in known.values()]
-        for name, value in (*zip(attributes, values[len(compartments) :], strict=True), *static):
-            object.__setattr__(model, name, value)
-        flows = model.flows(State(**dict(zip(compartments, values, strict=False))), t)
-        if not isinstance(flows, Mapping) or not all(isinstance(f, Flow) for f in flows.values()):
-            raise InputError(f"{kind.__name__}.flows must return a dict of names to Flow")
-        for name, flow in flows.items():
-            if jnp.shape(flow.amount) != ():
-                raise InputError(f"the rate of the flow {name!r} must be a single number")
-            ends[name] = flow.with_amount(0.0)
-        return [jnp.asarray(flow.amount, float) for flow in flows.values()]
-
-    try:
-        traced = trace(amounts, (TIME, *compartments, *known))
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise InputError(
-            f"{kind.__name__}.flows must be JAX code: use jnp.where in place of `if`, and "
-            "jax.numpy in place of math, numpy, min and max"
-        ) from error
-    declared = tuple((n, f.with_amount(a)) for (n, f), a in zip(ends.items(), traced, strict=True))
-    users = (kind.users,) if isinstance(kind.users, str) else tuple(kind.users)
-    equations = Equations(compartments, tuple(known), users, declared)
-    equations.check()
-    return equations
+    equations = written or traced_equations(type(model), static)
+    if not equations.interpolations:
+        return equations
+    return equations.with_series(
+        tuple(
+            (name, np.shape(own.times)[-1], own.interpolate)
+            for name, own in inputs_of(model).items()
+        )
+    )
 
 
 def unpack(model: Model) -> tuple[Equations, Scalars, Scalars]:
@@ -232,13 +228,17 @@ def unpack(model: Model) -> tuple[Equations, Scalars, Scalars]:
     equations = equations_of(model)
     if not jax.config.read("jax_enable_x64"):
         raise InputError("drugjax needs float64, but jax_enable_x64 has been switched off")
-    named = {**model.parameters, **{name: model.initial[name] for name in equations.compartments}}
+    named = model.parameters
+    for name, series in inputs_of(model).items():
+        named.update(zip(series_names(name), (series.times, series.values), strict=True))
+    named.update({name: model.initial[name] for name in equations.compartments})
     values: list[Any] = []
     for name, value in named.items():
-        if not isinstance(value, np.float64):
-            if np.ndim(value) != 0:
-                raise InputError(f"{name} must be a single number; for many, use sweep or jax.vmap")
-            value = jnp.asarray(value, float) if is_traced(value) else np.float64(value)
+        if name in equations.named_axes or not isinstance(value, np.float64):
+            if np.shape(value) != (shape := equations.shape_of(name)):
+                wanted = f"have the shape {shape}" if shape else "be a single number"
+                raise InputError(f"{name} must {wanted}; for many, use sweep or jax.vmap")
+            value = jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)[()]
         values.append(value)
     count = len(equations.parameters)
     return equations, tuple(values[:count]), tuple(values[count:])

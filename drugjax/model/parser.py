@@ -7,20 +7,30 @@ from contextlib import contextmanager
 from functools import reduce
 
 from drugjax.errors import InputError, unknown_name
-from drugjax.model.expression import COMPARISONS, FUNCTION_ARITY, Expr, number, symbol
+from drugjax.model.expression import COMPARISONS, FUNCTION_ARITY, TIME, Expr, number, symbol
+from drugjax.model.strata import Selection
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 100
+_ARITY = {**FUNCTION_ARITY, "sum": 1, "mix": 2}
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
-    rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S)"
+    rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]="
+    r"""|'(?:[^']|'')*'|"[^"]*"|\S)"""
 )
 
 
 def flow_total(flow: str) -> str:
     """The name under which `total(flow)` appears in an expression."""
     return f"total({flow})"
+
+
+def check_name(name: str) -> None:
+    if not isinstance(name, str) or not re.fullmatch(NAME, name):
+        raise InputError(f"{name!r} is not a name: use letters, digits and _, a letter first")
+    if name == TIME:
+        raise InputError("the name 't' is kept for time")
 
 
 class _Parser:
@@ -82,7 +92,7 @@ class _Parser:
 
     def product(self) -> Expr:
         left = self.factor()
-        while op := self.take("*", "/"):
+        while op := self.take("*", "/", "%"):
             left = Expr(op, (left, self.factor()))
         return left
 
@@ -91,7 +101,28 @@ class _Parser:
             if sign := self.take("-", "+"):
                 return Expr("neg", (self.factor(),)) if sign == "-" else self.factor()
             base = self.atom()
+            while self.peek() == "[":
+                base = Expr("level", (base,), self.selection())
             return Expr("^", (base, self.factor())) if self.take("^", "**") else base
+
+    def quoted(self, what: str) -> str:
+        token = self.peek()
+        if len(token) < 2 or token[0] not in "'\"":
+            raise self.fail(what)
+        self.position += 1
+        return token[1:-1].replace("''", "'") if token[0] == "'" else token[1:-1]
+
+    def selection(self) -> Selection:
+        self.expect("[")
+        levels = []
+        while not levels or self.take(","):
+            stratum = None
+            if self.peek(1) == "=":
+                stratum = self.name("a stratum")
+                self.expect("=")
+            levels.append((stratum, self.quoted("a level in quotes, as in S['15-24'],")))
+        self.expect("]")
+        return tuple(levels)
 
     def atom(self) -> Expr:
         if self.take("("):
@@ -106,20 +137,30 @@ class _Parser:
         name = self.name("a number, a name or '('")
         if not self.take("("):
             return symbol(name)
-        if name == "total":
-            flow = self.name("the name of a flow")
+        return self.call(name)
+
+    def call(self, name: str) -> Expr:
+        if name in ("total", "flow"):
+            plain = re.fullmatch(NAME, self.peek())
+            flow = (self.name if plain else self.quoted)("the name of a flow")
             self.expect(")")
-            return symbol(flow_total(flow))
-        if name not in FUNCTION_ARITY:
-            raise unknown_name("function", name, FUNCTION_ARITY)
+            return symbol(flow_total(flow)) if name == "total" else Expr("flow", value=flow)
+        if name not in _ARITY:
+            raise unknown_name("function", name, _ARITY)
         args = [self.comparison()]
+        if name == "sum":
+            strata = []
+            while self.take(","):
+                strata.append(self.name("a stratum to sum over, as in sum(U, age),"))
+            self.expect(")")
+            return Expr("sum", tuple(args), tuple(strata))
         while self.take(","):
             args.append(self.comparison())
         self.expect(")")
         if name in ("min", "max") and len(args) > 1:
             return reduce(lambda left, right: Expr(name, (left, right)), args)
-        if len(args) != FUNCTION_ARITY[name]:
-            raise InputError(f"{name} takes {FUNCTION_ARITY[name]} argument(s), not {len(args)}")
+        if len(args) != _ARITY[name]:
+            raise InputError(f"{name} takes {_ARITY[name]} argument(s), not {len(args)}")
         return Expr(name, tuple(args))
 
 
@@ -130,6 +171,19 @@ def parse(text: str | float) -> Expr:
     result = parser.comparison()
     parser.expect("")
     return result
+
+
+def parse_end(text: str) -> tuple[str, Selection]:
+    """Split one end of a flow, such as `S['15-24']` or `*`, into its compartment and levels."""
+    if not isinstance(text, str):
+        raise InputError(f"a flow's ends are names of compartments, not {text!r}")
+    name, bracket, rest = text.partition("[")
+    if not bracket:
+        return text, ()
+    parser = _Parser(bracket + rest)
+    selection = parser.selection()
+    parser.expect("")
+    return name.strip(), selection
 
 
 def parse_call(text: str) -> tuple[str, list[Expr], dict[str, Expr]]:

@@ -1,7 +1,7 @@
 """The solve that everything calls: it picks the solver and carries its own derivative rule."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
@@ -11,13 +11,62 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from drugjax.model.equations import Equations
-from drugjax.solve.jumps import warn_if_untracked
+from drugjax.solve.linear import MAX_DENSE, MAX_WRITTEN_OUT
+from drugjax.solve.linear_map import linear_map
 from drugjax.solve.march import FLOOR, Marched, Problem, march, population_scale
+from drugjax.solve.reverse import WHOLE_SOLVE, pull_back
 from drugjax.solve.status import Status, void_unless
+from drugjax.solve.system import system_of
 
-# A problem that needs more explicit steps than this is treated as stiff.
+# A problem in which stiffness holds back more explicit steps than this goes to the stiff solver.
 EXPLICIT_STEPS = 600
-Method = Literal["explicit", "auto"]
+# "impatient" is the first half of "auto", for callers that build the stiff solver only if needed.
+Method = Literal["explicit", "stiff", "impatient", "auto"]
+# Up to so many inputs, their sensitivities are solved for along with the state. A small state
+# leaves room in each vector instruction for more of them.
+_FORWARD_INPUTS, _FORWARD_INPUTS_IF_SMALL, _SMALL = 6, 40, 32
+
+
+def has_stiff_solver(equations: Equations) -> bool:
+    return equations.blocks.shape[1] <= MAX_DENSE
+
+
+def _patience(equations: Equations) -> int | None:
+    """A stiff step costs more as blocks grow, so it pays only later."""
+    cost = max(1.0, equations.blocks.shape[1] / MAX_WRITTEN_OUT / 4) ** 2
+    return int(EXPLICIT_STEPS * cost) if has_stiff_solver(equations) else None
+
+
+def needs_stiff_solver(equations: Equations, status: Any) -> Any:
+    return ((status == Status.STEP_LIMIT) | (status == Status.DIVERGED)) & has_stiff_solver(
+        equations
+    )
+
+
+def _solve(
+    equations: Equations,
+    method: Method,
+    problem: Problem,
+    rtol: Any,
+    max_steps: Any,
+    **options: Any,
+) -> tuple[Marched, Any]:
+    """The solution, and whether it is the stiff solver's."""
+    run = functools.partial(march, equations, problem, rtol, **options)
+    patience = _patience(equations) if method in ("impatient", "auto") else None
+    result, stiff = run(max_steps, stiff=method == "stiff", patience=patience), method == "stiff"
+    if method == "auto" and has_stiff_solver(equations):
+        first, stiff = result, needs_stiff_solver(equations, result.status)
+        # Under vmap both branches run, so members that are done get no steps to spend.
+        budget = jnp.where(stiff, max_steps, 0)
+        result = jax.lax.cond(stiff, lambda: run(budget, stiff=True), lambda: first)
+    scale = population_scale(equations.state([jnp.asarray(v, float) for v in problem.initial]))
+    solved = result.status == Status.OK
+    return result._replace(
+        states=void_unless(solved, without_noise(equations, result.states, scale)),
+        sensitivities=void_unless(solved, result.sensitivities),
+        lowest=without_noise(equations, result.lowest[None], scale)[0],
+    ), stiff
 
 
 def solve(
@@ -29,41 +78,35 @@ def solve(
     **options: Any,
 ) -> Marched:
     """March explicitly; with "auto", start again with the stiff solver if that fails."""
-    budget = jnp.minimum(EXPLICIT_STEPS, max_steps) if method == "auto" else max_steps
-    result = march(equations, problem, rtol, budget, stiff=False, **options)
-    if method == "auto":
-        retry = (result.status == Status.STEP_LIMIT) | (result.status == Status.DIVERGED)
-        # Under vmap both branches run, so members that are done get no steps to spend.
-        budget = jnp.where(retry, max_steps, -len(problem.times))
-        first = result
-        result = jax.lax.cond(
-            retry,
-            lambda: march(equations, problem, rtol, budget, stiff=True, **options),
-            lambda: first,
-        )
-    scale = population_scale(jnp.stack(problem.initial))
-    states = without_noise(result.states, scale)
-    return result._replace(
-        states=void_unless(result.status == Status.OK, states),
-        sensitivities=void_unless(result.status == Status.OK, result.sensitivities),
-    )
+    return _solve(equations, method, problem, rtol, max_steps, **options)[0]
 
 
-def without_noise(states: Array, scale: Any) -> Array:
-    """Zero in place of negative values that are within the solver's error of it."""
-    return jnp.where((states < 0) & (states > -FLOOR * scale), 0.0, states)
+def without_noise(equations: Equations, states: Float[Array, "time cell ..."], scale: Any) -> Array:
+    """Zero in place of negative numbers of people that are within the solver's error of it."""
+    noise = (states < 0) & (states > -FLOOR * scale[None, None])
+    if equations.counters:
+        people = ~system_of(equations).mask(equations.counters)
+        noise &= people.reshape(1, -1, *[1] * (states.ndim - 2))
+    return states - jax.lax.stop_gradient(jnp.where(noise, states, 0.0))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def trajectory(
+    equations: Equations, method: Method, problem: Problem, rtol: Any, max_steps: Any
+) -> tuple[Float[Array, "time cell"], Int[Array, ""], Float[Array, " cell"]]:
+    """Like `integrate`, with each cell's lowest value at any time."""
+    result = solve(equations, method, problem, rtol, max_steps)
+    return result.states, result.status, result.lowest
+
+
 def integrate(
     equations: Equations, method: Method, problem: Problem, rtol: Any, max_steps: Any
-) -> tuple[Float[Array, "time compartment"], Int[Array, ""]]:
+) -> tuple[Float[Array, "time cell"], Int[Array, ""]]:
     """The states at the problem's times, NaN on failure, and the status."""
-    result = solve(equations, method, problem, rtol, max_steps)
-    return result.states, result.status
+    return trajectory(equations, method, problem, rtol, max_steps)[:2]
 
 
-def _in_one_piece(function: Callable[..., Marched]) -> Callable[..., Marched]:
+def _in_one_piece(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function. Reverse mode then passes it by, where it would slowly take its loops
     apart.
     """
@@ -72,18 +115,63 @@ def _in_one_piece(function: Callable[..., Marched]) -> Callable[..., Marched]:
     return whole
 
 
-def _integrate_jvp(equations: Equations, method: Method, primals: Any, tangents: Any) -> Any:
+def _forward(
+    equations: Equations, method: Method, varied: Sequence[bool], primals: Any, moving: list[Array]
+) -> tuple[Marched, Array]:
     # The whole Jacobian is solved for, under error control. What remains is a product with the
-    # tangent, which JAX can transpose: so reverse mode works with no checkpoints or step limit.
-    warn_if_untracked(equations)
+    # tangent, which JAX can transpose.
+    result = _in_one_piece(functools.partial(solve, equations, method, varied=varied))(*primals)
+    if not moving:
+        return result, jnp.zeros_like(result.states)
+    tangent = jnp.concatenate([jnp.ravel(leaf) for leaf in moving])
+    return result, (result.sensitivities * tangent[None, None, :]).sum(-1)
+
+
+def _reverse(
+    equations: Equations, method: Method, varied: Sequence[bool], primals: Any, moving: list[Array]
+) -> tuple[Marched, Array]:
+    run = functools.partial(_solve, equations, method, varied=varied, record=WHOLE_SOLVE)
+    result, stiff = _in_one_piece(run)(*primals)
+
+    def push(given: Any, changes: list[Array]) -> Array:
+        problem, *rest = given[0]
+        leaves, structure = jax.tree.flatten(problem)
+
+        def states(*replaced: Array) -> Array:
+            own = iter(replaced)
+            moved = [next(own) if moves else v for v, moves in zip(leaves, varied, strict=True)]
+            return run(jax.tree.unflatten(structure, moved), *rest)[0].states
+
+        chosen = [leaf for leaf, moves in zip(leaves, varied, strict=True) if moves]
+        return jax.jvp(states, chosen, changes)[1]
+
+    def pull(given: Any, weights: Array) -> list[Array]:
+        (problem, rtol, max_steps), tape, status, was_stiff = given
+        both = method == "auto" and has_stiff_solver(equations)
+        parts = []
+        for stiff in (False, True) if both else (method == "stiff",):
+
+            def again(steps: Any, stiff: bool = stiff) -> Any:
+                options = {"stiff": stiff, "varied": varied, "record": steps}
+                return march(equations, problem, rtol, max_steps, **options).tape  # type: ignore[arg-type]
+
+            own = tape._replace(count=tape.count * ((was_stiff == stiff) & (status == Status.OK)))
+            parts.append(pull_back(equations, stiff, varied, problem, own, again, weights))
+        return void_unless(status == Status.OK, [sum(own) for own in zip(*parts, strict=True)])
+
+    given = (primals, result.tape, result.status, stiff)
+    return result, linear_map(push, pull, given, moving, result.states)
+
+
+def _trajectory_jvp(equations: Equations, method: Method, primals: Any, tangents: Any) -> Any:
     leaves = jax.tree.leaves(tangents[0])
     varied = [not isinstance(leaf, SymbolicZero) for leaf in leaves]
-    result = _in_one_piece(functools.partial(solve, equations, method, varied=varied))(*primals)
-    change = jnp.zeros_like(result.states)
-    if result.sensitivities is not None:
-        moving = [jnp.ravel(leaf) for leaf, moves in zip(leaves, varied, strict=True) if moves]
-        change = (result.sensitivities * jnp.concatenate(moving)[None, None, :]).sum(-1)
-    return (result.states, result.status), (change, np.zeros((), jax.dtypes.float0))
+    moving = [leaf for leaf, moves in zip(leaves, varied, strict=True) if moves]
+    most = _FORWARD_INPUTS_IF_SMALL if equations.size <= _SMALL else _FORWARD_INPUTS
+    mode = _forward if sum(map(np.size, moving)) <= most else _reverse
+    result, change = mode(equations, method, varied, primals, moving)
+    changes = (change, np.zeros((), jax.dtypes.float0), jnp.zeros_like(result.lowest))
+    return (result.states, result.status, result.lowest), changes
 
 
-integrate.defjvp(_integrate_jvp, symbolic_zeros=True)
+trajectory.defjvp(_trajectory_jvp, symbolic_zeros=True)

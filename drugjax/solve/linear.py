@@ -3,23 +3,42 @@
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jaxtyping import Array
 
-from drugjax.model.equations import Equations, Scalars
+from drugjax.model.equations import Scalars
 from drugjax.model.expression import Expr
 
 Entries = dict[tuple[int, int], Any]
 # Past this size, written-out elimination takes longer to compile than it saves.
 MAX_WRITTEN_OUT = 12
+MAX_DENSE = 2_000  # cells in one block, for the stiff solver
+
+
+class Smooth(Protocol):
+    """Rates without switches: a model's equations, or a system with its modes held."""
+
+    @property
+    def compartments(self) -> tuple[str, ...]: ...
+
+    @property
+    def derivatives(self) -> tuple[Expr, ...]: ...
+
+    @property
+    def uses_time(self) -> bool: ...
+
+    def evaluate(self, roots: Sequence[Expr], state: Any, known: Any, t: Any, /) -> Scalars: ...
+
+    def field(self, state: Any, known: Any, t: Any, /) -> Array: ...
 
 
 def jacobian_column(
-    equations: Equations, roots: Sequence[Expr], column: int, state: Any, parameters: Any, t: Any
+    equations: Smooth, roots: Sequence[Expr], column: int, state: Any, parameters: Any, t: Any
 ) -> dict[int, Any]:
     """The slopes, by one compartment, of those `roots` that mention it."""
     rows = [i for i, root in enumerate(roots) if equations.compartments[column] in root.names]
@@ -32,7 +51,7 @@ def jacobian_column(
     return dict(zip(rows, jax.jvp(along, (at,), (jnp.ones(()),))[1], strict=True))
 
 
-def jacobian_entries(equations: Equations, state: Any, parameters: Any, t: Any = 0.0) -> Entries:
+def jacobian_entries(equations: Smooth, state: Any, parameters: Any, t: Any = 0.0) -> Entries:
     roots = equations.derivatives
     return {
         (row, column): slope
@@ -83,16 +102,33 @@ def factor(matrix: Entries, size: int) -> Factors:
     return Factors(entries, size)
 
 
+def _block_solver(
+    field: Callable[[Array], Array], blocks: np.ndarray, h: Any, state: Array, sizes: Any
+) -> Callable[[Array], Array]:
+    """Dense, for each block of cells. One derivative gives the same column of every block."""
+    size, back = blocks.shape[1], np.argsort(blocks.ravel())
+    # Scaled, or rounding in a large cell would swamp a tiny one.
+    units = jnp.ones(blocks.shape) if sizes is None else sizes[blocks]
+
+    def column(place: Any) -> Array:
+        seed = jnp.where(jnp.arange(size)[None, :] == place, units, 0.0).ravel()[back]
+        return jax.jvp(field, (state,), (seed,))[1][blocks] / units
+
+    jacobians = jax.vmap(column, out_axes=2)(jnp.arange(size))
+    lu = jax.scipy.linalg.lu_factor(jnp.eye(size)[None] - h * jacobians)
+    solve = jax.vmap(jax.scipy.linalg.lu_solve)
+    return lambda right: (units * solve(lu, right[blocks] / units)).ravel()[back]
+
+
 def shifted_solver(
-    equations: Equations, h: Any, state: Array, parameters: Any, t: Any
+    system: Smooth, h: Any, state: Array, known: Any, t: Any, sizes: Any = None
 ) -> Callable[[Array], Array]:
     """A function that solves (I - h Jacobian) x = b."""
-    size = len(state)
-    if size > MAX_WRITTEN_OUT:
-        jacobian = jax.jacfwd(equations.field)(state, parameters, t)
-        lu = jax.scipy.linalg.lu_factor(jnp.eye(size) - h * jacobian)
-        return lambda right: jax.scipy.linalg.lu_solve(lu, right)
-    slopes = jacobian_entries(equations, tuple(state), parameters, t)
+    size, equations = len(state), getattr(system, "equations", system)
+    if size > MAX_WRITTEN_OUT or equations.strata:  # type: ignore[union-attr]
+        blocks = equations.blocks  # type: ignore[union-attr]
+        return _block_solver(lambda y: system.field(y, known, t), blocks, h, state, sizes)
+    slopes = jacobian_entries(system, tuple(state), known, t)
     matrix = {at: -h * slope for at, slope in slopes.items()}
     matrix.update({(i, i): 1 + matrix.get((i, i), 0.0) for i in range(size)})
     entries = factor(matrix, size).entries

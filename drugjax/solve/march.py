@@ -1,114 +1,100 @@
-"""One pass of one solver through the requested times, with sensitivities in the state.
+"""One pass of one solver through the requested times, for one member or for lanes of them."""
 
-Each stretch between two knots (requested times and jumps) is mapped onto [0, 1]. Its ends are then
-ordinary inputs, so the derivative by the time of a jump needs no special case.
-"""
-
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from drugjax.model.equations import Equations, Scalars
-from drugjax.solve.controller import Controller
-from drugjax.solve.jumps import find_jumps, merge
-from drugjax.solve.peaks import PeakTracking, higher
+from drugjax.model import expression as ex
+from drugjax.model.equations import Equations
+from drugjax.solve.accuracy import DEEP_FLOOR, Tolerance
+from drugjax.solve.accuracy import FLOOR as FLOOR
+from drugjax.solve.accuracy import population_scale as population_scale
+from drugjax.solve.duals import Dual, values_of
+from drugjax.solve.motion import Motion
+from drugjax.solve.motion import Problem as Problem
 from drugjax.solve.status import Status, first_failure
-from drugjax.solve.steppers import Explicit, Stiff, rosenbrock_step
+from drugjax.solve.stepping import Stepping, Walk, Watch
+from drugjax.solve.system import START, warn_if_blind
+from drugjax.solve.tape import Entry, Tape
 
-# Errors are relative for any compartment above this share of the largest initial value.
-FLOOR = 1e-12
-# A smooth pulse in time is invisible to error control unless a step lands on it.
-_LEAST_STEPS_WITH_TIME = 40
-
-
-class Problem(NamedTuple):
-    parameters: Scalars
-    initial: Scalars
-    start: Float[Array, ""]
-    times: Float[Array, " time"]
-    whole: Float[Array, ""] | None = None  # the length of a longer solve of which this is a part
+# A pulse in code that cannot be looked into is invisible unless a step lands on it.
+_LEAST_STEPS_WHEN_BLIND = 40
 
 
 class Marched(NamedTuple):
-    states: Float[Array, "time compartment"]
-    sensitivities: Float[Array, "time compartment input"] | None
+    states: Float[Array, "time cell"]
+    sensitivities: Float[Array, "time cell input"] | None
     status: Int[Array, ""]
     steps: Int[Array, ""]
-    peak_times: Float[Array, " compartment"] | None
+    peak_times: Float[Array, " cell"] | None
+    lowest: Float[Array, " cell"]  # at any time, saved or not
+    tape: Tape | None = None
 
 
-def _lifted(function: Callable[..., Any], values: Any, tangents: Any) -> tuple[Any, Any]:
-    """`function(*values)` and its tangents. Tangents have a last axis, or are None if constant."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(values)
-    seeds = structure.flatten_up_to(tangents)
-    moving = [i for i, seed in enumerate(seeds) if seed is not None]
-    if not moving:
-        return function(*values), None
+def _seeded(problem: Problem, varied: Sequence[bool], scale: Any, probe: bool) -> tuple[Any, Any]:
+    """The problem as duals, and the typical size of each input.
 
-    def of_moving(*replaced: Any) -> Any:
-        given = dict(zip(moving, replaced, strict=True))
-        return function(*structure.unflatten([given.get(i, v) for i, v in enumerate(leaves)]))
-
-    push = functools.partial(jax.jvp, of_moving, tuple(leaves[i] for i in moving))
-    return jax.vmap(push, in_axes=-1, out_axes=(None, -1))(tuple(seeds[i] for i in moving))
-
-
-def _seeds(problem: Problem, varied: Sequence[bool], scale: Any) -> tuple[Problem, Any]:
-    """A unit tangent for each varied number of the problem, and each one's typical size."""
-    structure: Any
+    Each varied number gets a tangent of its own; with `probe`, they share one.
+    """
     leaves, structure = jax.tree.flatten(problem)
-    if not any(varied):
-        return structure.unflatten([None] * len(leaves)), None
-    count = sum(leaf.size for leaf, moves in zip(leaves, varied, strict=True) if moves)
-    size_if_zero = [1.0] * len(problem.parameters) + [scale] * len(problem.initial)
-    size_if_zero += [1.0] * (len(leaves) - len(size_if_zero))
-    seeds, sizes, offset = [], [], 0
-    for leaf, moves, fallback in zip(leaves, varied, size_if_zero, strict=True):
-        seeds.append(np.eye(leaf.size, count, offset).reshape(*leaf.shape, -1) if moves else None)
+    flags = [*varied, *[False] * (len(leaves) - len(varied))]
+    count = sum(np.size(leaf) for leaf, moves in zip(leaves, flags, strict=True) if moves)
+    if_zero = [1.0] * len(problem.parameters) + [scale] * len(problem.initial) + [1.0] * 3
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, count) if probe else None
+    duals, sizes, offset = [], [], 0
+    for place, (leaf, moves) in enumerate(zip(leaves, flags, strict=True)):
+        leaf, tangent = jnp.asarray(leaf, float), None
         if moves:
-            sizes.append(jnp.where(leaf == 0, fallback, jnp.abs(leaf)).ravel())
+            own = jax.lax.stop_gradient(jnp.where(leaf == 0, if_zero[place], jnp.abs(leaf)))
+            if weights is None:
+                tangent = np.eye(leaf.size, count, offset).reshape(*leaf.shape, -1)
+            else:
+                tangent = (own * weights[offset : offset + leaf.size].reshape(leaf.shape))[
+                    ..., None
+                ]
+            sizes.append(own.ravel())
             offset += leaf.size
-    return structure.unflatten(seeds), jax.lax.stop_gradient(jnp.concatenate(sizes))
+        duals.append(Dual(leaf, tangent))
+    typical = None if not count else jnp.ones(1) if probe else jnp.concatenate(sizes)
+    return jax.tree.unflatten(structure, duals), typical
 
 
-def _on_unit_interval(equations: Equations, stiff: bool) -> tuple[Any, Any]:
-    """The Diffrax term and solver. Their args are (parameters, begin, span) and its tangents."""
+def _first_walk(stepping: Stepping, y: Dual, valid: Any, budget: Any, **wanted: Any) -> Walk:
+    motion, constants, (_, scale, sizes, _) = stepping[:3]
+    system, board = motion.system, motion.board
+    if sizes is not None and y.tangent is None:
+        y = Dual(y.value, jnp.zeros((*y.value.shape, len(sizes))))
+    elapsed = Dual(jnp.zeros_like(scale), jnp.zeros(len(sizes)) if motion.clock_moves else None)
+    known, state = values_of((constants, y))
+    for period in ex.evaluate(system.periods, known):
+        valid &= jnp.all(period > 0)
 
-    @functools.partial(jax.jit, inline=True)
-    def field(s: Any, y: Any, args: Any) -> Any:
-        def scaled(state: Scalars, parameters: Any, begin: Any, span: Any) -> Scalars:
-            slopes = equations.evaluate(equations.derivatives, state, parameters, begin + s * span)
-            return tuple(span * slope for slope in slopes)
+    def each(value: Any, kind: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, kind), scale.shape)
 
-        # Stacking last keeps the inputs on the inner axis, where they vectorise.
-        rows = (None,) * len(y[0]) if y[1] is None else tuple(y[1])
-        slopes, tangents = _lifted(scaled, (tuple(y[0]), *args[0]), (rows, *args[1]))
-        return jnp.stack(slopes), tangents and jnp.stack(tangents)
-
-    def advance(s: Any, h: Any, y: Any, args: Any) -> Any:
-        def step(state: Array, parameters: Any, begin: Any, span: Any) -> Any:
-            return rosenbrock_step(equations, begin + s * span, h * span, state, parameters)
-
-        values, tangents = _lifted(step, (y[0], *args[0]), (y[1], *args[1]))
-        return tuple(zip(values, tangents or (None, None), strict=True))
-
-    return diffrax.ODETerm(field), Stiff(advance) if stiff else Explicit()
-
-
-def population_scale(state: Float[Array, "compartment ..."]) -> Float[Array, "..."]:
-    largest = jnp.abs(state).max(0)
-    return jax.lax.stop_gradient(jnp.where(largest > 0, largest, 1.0))
-
-
-def longest_step(equations: Equations, horizon: Any) -> Any:
-    return horizon / (_LEAST_STEPS_WITH_TIME if equations.uses_time else 1)
+    patience = wanted["patience"]
+    return Walk(
+        elapsed=elapsed,
+        state=y,
+        slope=None
+        if system.switches
+        else motion.slope(constants, motion.held(constants, None), elapsed, y),
+        modes=board.first_modes(known, known[START], state) if system.switches else None,
+        watch=Watch(jnp.zeros(board.sides, bool), jnp.array(False)) if board.watched else None,
+        planned=each(jnp.minimum(0.02 * stepping.horizon, stepping.longest), float),
+        aim=each(jnp.inf, float) if board.watched or system.can_dip else None,
+        floors=jnp.where((state == 0) | (not wanted["deep"]), FLOOR, DEEP_FLOOR) * scale[None],
+        arrived=each(False, bool),
+        status=each(first_failure((valid, Status.INVALID_INPUT)), jnp.int32),
+        left=each(budget, jnp.int32),
+        patience=None if patience is None else each(patience, jnp.int32),
+        lowest=state,
+        tops=(state, jnp.zeros_like(state)) if wanted["peaks"] else None,
+    )
 
 
 def march(
@@ -120,85 +106,68 @@ def march(
     stiff: bool,
     varied: Sequence[bool] = (),
     peaks: bool = False,
+    patience: Any = None,
+    record: Any = None,
+    deep: bool = True,
 ) -> Marched:
-    """Solve within `budget` steps (plus one per knot). `varied` marks the leaves of the problem."""
-    jumps = find_jumps(equations)
-    initial = jnp.stack(problem.initial)
-    scale = population_scale(initial)
-    seeds, input_sizes = _seeds(problem, varied, scale)
-    term, solver = _on_unit_interval(jumps.smooth, stiff)
+    """Solve within `budget` steps, plus one for each saved time and each time of an input.
 
-    def stretches(parameters: Any, start: Any, times: Any) -> Any:
-        if jumps.switches:
-            times = merge(times, jumps.timetable(parameters)[0], start)[0]
-        begins = jnp.concatenate([start[None], times[:-1]])
-        return begins, times - begins
+    `varied` marks the leaves of the problem that sensitivities are wanted for. The solve gives up
+    once stiffness has held back `patience` steps. With `record`, it stops after that many steps
+    and keeps a tape of the last ones; one blend of the sensitivities then steers the step size.
+    Without `deep`, errors in cells that are almost empty are not relative.
+    """
+    warn_if_blind(equations)
+    motion = Motion(equations, stiff, varied)
+    system = motion.system
+    scale = population_scale(equations.state([jnp.asarray(v, float) for v in problem.initial]))
+    seeded, input_sizes = _seeded(problem, varied, scale, probe=record is not None)
+    constants, goals, initial = motion.prepare(seeded)
+    stops = values_of(goals)
+    horizon = stops[-1] if problem.whole is None else jax.lax.stop_gradient(problem.whole)
+    longest = horizon / (_LEAST_STEPS_WHEN_BLIND if system.blind else 1)
+    longest = jnp.minimum(longest, equations.max_step or jnp.inf)
+    tolerance = Tolerance(jax.lax.stop_gradient(rtol), scale, input_sizes, deep)
+    stepping = Stepping(motion, constants, tolerance, horizon, longest)
+    valid = (stops[0] >= 0) & jnp.all(stops[1:] >= stops[:-1], 0) & jnp.isfinite(horizon)
+    knots = sum(equations.shape_of(f"{name}.times")[0] for name in equations.series)
+    allowed = jnp.where(budget > 0, budget + len(stops) + knots, 0)
+    walk = _first_walk(stepping, initial, valid, allowed, peaks=peaks, patience=patience, deep=deep)
+    tape = None if record is None else Tape.empty(motion, walk)
+    kept = ~system.mask(equations.restarting)
 
-    timing = {name for switch in jumps.switches for name in switch.names}
-    named_seeds = zip(equations.parameters, seeds.parameters, strict=True)
-    timing_seeds = tuple(seed if name in timing else None for name, seed in named_seeds)
-    knots, knot_seeds = _lifted(
-        stretches,
-        (problem.parameters, problem.start, problem.times),
-        (timing_seeds, seeds.start, seeds.times),
-    )
-    saved: Any = slice(None)
-    positions: Any = ()
-    if jumps.switches:
-        when, before, after = jumps.timetable(problem.parameters)
-        _, saved, slots = merge(problem.times, when, problem.start)
-        passed = slots[:, None] < jnp.arange(len(knots[0]))[None, :]
-        positions = tuple(jnp.where(passed, after[:, None], before[:, None]))
-    horizon = jax.lax.stop_gradient(
-        problem.times[-1] - problem.start if problem.whole is None else problem.whole
-    )
-    longest = longest_step(jumps.smooth, horizon)
+    def going(carry: tuple[Walk, Any]) -> Array:
+        walk, tape = carry
+        able = (walk.left > 0) & (walk.status == Status.OK) & ~walk.arrived
+        able &= True if walk.patience is None else walk.patience > 0
+        return able if tape is None else able & (tape.count < record)
 
-    def cross(carry: Any, stretch: Any) -> Any:
-        y, step, left, status, tops = carry
-        (begin, span), stretch_seeds, switched = stretch
-        length = jax.lax.stop_gradient(span)
-        empty = length <= 1e-12 * step
-        first, most = (jnp.where(empty, 1.0, size / length) for size in (step, longest))
-        allowed = jnp.where(status == Status.OK, left + 1, 0)
-        solution = diffrax.diffeqsolve(
-            term,
-            PeakTracking(solver) if peaks else solver,
-            t0=0.0,
-            t1=1.0,
-            dt0=None,
-            y0=y,
-            args=(
-                ((*problem.parameters, *switched), begin, span),
-                ((*seeds.parameters, *[None] * len(switched)), *(stretch_seeds or (None, None))),
-            ),
-            saveat=diffrax.SaveAt(t1=True, controller_state=True, solver_state=peaks),
-            stepsize_controller=Controller(rtol, FLOOR * scale, input_sizes, first, most, allowed),
-            adjoint=diffrax.ForwardMode(),
-            max_steps=None,
-            throw=False,
+    def reach(carry: tuple[Walk, Any], goal: tuple[Dual, Array]) -> Any:
+        def advance(carry: tuple[Walk, Any]) -> Any:
+            walk, tape = carry
+            later, plan, keep = stepping.advance(walk, goal[0], going(carry))
+            if tape is not None:
+                entry = Entry(walk.elapsed.value, walk.state.value, walk.modes, plan, goal[1])
+                tape = tape.extended(entry, keep)
+            return later, tape
+
+        walk, tape = carry
+        # A step of no length still has a derivative, and may hold an event.
+        there = (
+            walk.elapsed.value == goal[0].value if not any(varied) and not system.changes else False
         )
-        y = jax.tree.map(lambda leaf: leaf[0], solution.ys)
-        next_step, left = solution.controller_state
+        walk = walk._replace(arrived=jnp.broadcast_to(there, scale.shape))
+        walk, tape = jax.lax.while_loop(lambda c: going(c).any(), advance, (walk, tape))
         status = first_failure(
-            (status == Status.OK, status),
-            (solution.result != diffrax.RESULTS.max_steps_reached, Status.STEP_LIMIT),
-            (solution.result == diffrax.RESULTS.successful, Status.DIVERGED),
+            (walk.status == Status.OK, walk.status), (walk.arrived, Status.STEP_LIMIT)
         )
-        if peaks:
-            height, place = solution.solver_state[1]
-            tops = higher(tops, (height, begin + place * span))
-        return (y, jnp.where(empty, step, next_step * length), left, status, tops), y
+        saved = walk.state
+        if equations.restarting:
+            state = jax.tree.map(lambda v: v * kept.reshape(-1, *[1] * (v.ndim - 1)), saved)
+            walk = walk._replace(state=state)
+        return (walk._replace(status=status), tape), saved
 
-    tangents = None
-    if input_sizes is not None:
-        tangents = np.stack([np.zeros(len(input_sizes)) if s is None else s for s in seeds.initial])
-    valid = jnp.all(knots[1] >= 0) & jnp.isfinite(horizon)
-    status = first_failure((valid, Status.INVALID_INPUT))
-    tops = (initial, jnp.full_like(initial, problem.start)) if peaks else None
-    budget = jnp.asarray(budget, jnp.int32)
-    carry = ((initial, tangents), jnp.minimum(0.02 * horizon, longest), budget, status, tops)
-    (_, _, left, status, tops), ys = jax.lax.scan(cross, carry, (knots, knot_seeds, positions))
-    states, sensitivities = jax.tree.map(lambda leaf: leaf[saved], ys)
-    peak_times = tops[1] if tops else None
-    return Marched(states, sensitivities, status, budget + len(knots[0]) - left, peak_times)
+    (walk, tape), saved = jax.lax.scan(reach, (walk, tape), (goals, jnp.arange(len(stops))))
+    peak_times = walk.tops and jnp.minimum(problem.start + walk.tops[1], problem.times[-1])
+    steps = (allowed - walk.left).astype(jnp.int32)
+    return Marched(*saved, walk.status, steps, peak_times, walk.lowest, tape)

@@ -1,44 +1,39 @@
-"""A Diffrax solver that also notes when each compartment is largest."""
+"""What happens between the two ends of a step, by the cubic curve through them."""
 
-from typing import Any, ClassVar
+from typing import Any
 
-import diffrax
+import jax
 import jax.numpy as jnp
 
 
+def _coefficients(y0: Any, y1: Any, rise0: Any, rise1: Any) -> tuple[Any, Any]:
+    return rise0 + rise1 - 2 * (y1 - y0), 3 * (y1 - y0) - 2 * rise0 - rise1
+
+
 def crest(y0: Any, y1: Any, rise0: Any, rise1: Any) -> tuple[Any, Any]:
-    """The height and place, in [0, 1], of the top of a step's cubic Hermite curve."""
-    cubic, square = rise0 + rise1 - 2 * (y1 - y0), 3 * (y1 - y0) - 2 * rise0 - rise1
-    turns = (rise0 > 0) & (rise1 < 0)
-    root = jnp.sqrt(jnp.maximum(square**2 - 3 * cubic * rise0, 0))
-    place = jnp.where(turns, jnp.clip(rise0 / (root - square), 0, 1), 1.0)
-    return jnp.where(turns, y0 + place * (rise0 + place * (square + place * cubic)), y1), place
+    """The height and place, in (0, 1], of the top of the curve; its end if that is higher."""
+    cubic, square = _coefficients(y0, y1, rise0, rise1)
+    root = jnp.sqrt(square**2 - 3 * cubic * rise0)
+    # Each form of the root avoids cancellation for one sign of the square's coefficient.
+    place = jnp.where(square < 0, rise0, root + square) / jnp.where(
+        square < 0, root - square, -3 * cubic
+    )
+    height = y0 + place * (rise0 + place * (square + place * cubic))
+    turns = (place > 0) & (place < 1) & (height > y1)
+    return jnp.where(turns, height, y1), jnp.where(turns, place, 1.0)
 
 
-class PeakTracking(diffrax.AbstractAdaptiveSolver):
-    """Wraps a solver whose state is the slope. Adds (height, time) for each compartment."""
+def crossing(y0: Any, y1: Any, rise0: Any, rise1: Any, before: Any, needed: Any) -> Any:
+    """Where the curve rises through 0, given a place `before` which it does."""
+    cubic, square = _coefficients(y0, y1, rise0, rise1)
 
-    term_structure: ClassVar[Any] = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
-    solver: Any
+    def halve(_: Any, ends: tuple[Any, Any]) -> tuple[Any, Any]:
+        middle = (ends[0] + ends[1]) / 2
+        above = y0 + middle * (rise0 + middle * (square + middle * cubic)) > 0
+        return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
 
-    def order(self, terms: Any) -> Any:
-        return self.solver.order(terms)
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args), (y0[0], jnp.zeros_like(y0[0]))
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        slope0, peaks = solver_state
-        y1, error, dense, slope1, result = self.solver.step(terms, t0, t1, y0, args, slope0, False)
-        h = t1 - t0
-        height, place = crest(y0[0], y1[0], h * slope0[0], h * slope1[0])
-        return y1, error, dense, (slope1, higher(peaks, (height, t0 + place * h))), result
+    ends = (jnp.zeros_like(before), before)
+    return jax.lax.fori_loop(0, jnp.where(needed, 45, 0), halve, ends)[1]
 
 
 def higher(first: tuple[Any, Any], second: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     NEGATIVE_FLOW = 7
     EXTINCT = 8
     NO_DERIVATIVE = 9
+    UNDERFLOW = 10
 
 
 REASONS = {
@@ -41,8 +42,10 @@ REASONS = {
     Status.EXTINCT: "there is no R0, because without users the population falls to zero",
     Status.NO_DERIVATIVE: "there is no derivative here: R0 is 0, two groups tie for the "
     "largest R0, or the drug-free state is not isolated",
+    Status.UNDERFLOW: "a group fell below 1e-150 of the population and then grew again. The solver "
+    "cannot follow so deep a trough, and no real group would survive it: add a small inflow",
 }
-_NUMERICAL = (Status.STEP_LIMIT, Status.DIVERGED, Status.NOT_SETTLED)
+_NUMERICAL = (Status.STEP_LIMIT, Status.DIVERGED, Status.NOT_SETTLED, Status.UNDERFLOW)
 
 
 def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:

@@ -1,20 +1,53 @@
-"""Two lean Diffrax solvers. Their stages are written out, so XLA fuses a step into one kernel."""
+"""The two steps that every solve is made of, and the rule for the size of the next.
 
-import functools
+Their stages are written out, so XLA fuses a step into one kernel. The state may have a last axis
+of lanes, each with a time and a step of its own.
+"""
+
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from drugjax.model.equations import Equations
-from drugjax.solve.linear import shifted_solver
+from drugjax.solve.duals import Dual, added, scaled, weighted
+from drugjax.solve.linear import Smooth, shifted_solver
 
-_TSIT5 = diffrax.Tsit5.tableau
+_SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.1, 8.0
+
+# Tsitouras's 5(4) pair (2011). A test holds it equal to Diffrax's, which is slow to import.
+TSIT5_WEIGHTS = (
+    (0.161,),
+    (-0.008480655492356989, 0.335480655492357),
+    (2.8971530571054935, -6.359448489975075, 4.3622954328695815),
+    (5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525),
+    (
+        5.86145544294642,
+        -12.92096931784711,
+        8.159367898576159,
+        -0.071584973281401,
+        -0.028269050394068383,
+    ),
+    (
+        0.09646076681806523,
+        0.01,
+        0.4798896504144996,
+        1.379008574103742,
+        -3.290069515436081,
+        2.324710524099774,
+    ),
+)
+TSIT5_NODES = (0.161, 0.327, 0.9, 0.9800255409045097, 1.0, 1.0)
+TSIT5_ERROR = (
+    0.0017800110522257773,
+    0.0008164344596567463,
+    -0.007880878010261994,
+    0.1447110071732629,
+    -0.5823571654525552,
+    0.45808210592918686,
+    -0.015151515151515152,
+)
 
 # RODAS, from Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4.
 _GAMMA = 0.25
@@ -43,82 +76,40 @@ _NODES = (0.386, 0.21, 0.63, 1.0, 1.0)
 _TIME_WEIGHTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
 
 
-def _combine(base: Any, scale: Any, weights: Sequence[float], stages: Sequence[Any]) -> Any:
-    """base + scale * sum(weights * stages), leaf by leaf."""
-
-    def leaf(*values: Any) -> Any:
-        terms = [jax.lax.mul(np.float64(w), v) for w, v in zip(weights, values, strict=True)]
-        return jnp.broadcast_to(scale, terms[0].shape) * sum(terms[1:], terms[0])
-
-    change = jax.tree.map(leaf, *stages)
-    return change if base is None else jax.tree.map(jax.lax.add, base, change)
-
-
-class _Stepper(diffrax.AbstractAdaptiveSolver):
-    """The solver's state is the slope at the current point."""
-
-    term_structure: ClassVar[Any] = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-
-class Explicit(_Stepper):
-    """Tsitouras's 5(4) pair."""
-
-    def order(self, terms: Any) -> int:
-        return 5
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        field = functools.partial(terms.vf, args=args)
-        y1, error, slope = tsit5_step(field, t0, t1 - t0, y0, solver_state)
-        return y1, error, {"y0": y0, "y1": y1}, slope, diffrax.RESULTS.successful
-
-
-class Stiff(_Stepper):
-    """A linearly implicit step of order 4, given as a function (t0, h, y0, args)."""
-
-    advance: Callable[..., Any] = eqx.field(static=True)
-
-    def order(self, terms: Any) -> int:
-        return 4
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        y1, error = self.advance(t0, t1 - t0, y0, args)
-        slope = terms.vf(t1, y1, args)
-        return y1, error, {"y0": y0, "y1": y1}, slope, diffrax.RESULTS.successful
+class Trial(NamedTuple):
+    state: Dual
+    error: Dual
+    slope: Dual  # at the end
+    # Two points at the end of an explicit step, as the gap between them and between their slopes.
+    # Their ratio estimates the fastest rate.
+    gaps: tuple[Array, Array] | None = None
 
 
 def tsit5_step(
-    field: Callable[..., Any], t: Any, h: Any, y: Any, slope: Any
-) -> tuple[Any, Any, Any]:
-    """One explicit step, its error, and the slope at its end."""
-    slopes = [slope]
-    for weights, node in zip(_TSIT5.a_lower, _TSIT5.c, strict=True):
-        point = _combine(y, h, list(weights), slopes)
-        slopes.append(field(t + node * h, point))
-    return point, _combine(None, h, list(_TSIT5.b_error), slopes), slopes[-1]
+    field: Callable[[Dual, Dual], Dual], t: Dual, h: Dual, y: Dual, slope: Dual
+) -> Trial:
+    slopes, points = [slope], []
+    for weights, node in zip(TSIT5_WEIGHTS, TSIT5_NODES, strict=True):
+        points.append(added(y, scaled(h, weighted(weights, slopes))))
+        slopes.append(field(added(t, h, node), points[-1]))
+    gaps = (points[-1].value - points[-2].value, slopes[-1].value - slopes[-2].value)
+    return Trial(points[-1], scaled(h, weighted(TSIT5_ERROR, slopes)), slopes[-1], gaps)
 
 
 def rosenbrock_step(
-    equations: Equations, t: Any, h: Any, y: Array, parameters: Any
+    system: Smooth, t: Any, h: Any, y: Array, known: Any, sizes: Any = None
 ) -> tuple[Array, Array]:
     """One RODAS step and its error. The stages are per unit of `h`, so `h` may be 0."""
 
     @jax.jit
     def field(time: Any, state: Array) -> Array:
-        return equations.field(state, parameters, time)
+        return system.field(state, known, time)
 
-    solve = jax.jit(shifted_solver(equations, _GAMMA * h, y, parameters, t))
-    if equations.uses_time:
+    def combined(base: Array, scale: Any, weights: Sequence[float], stages: list[Array]) -> Array:
+        return base + scale * weighted(weights, stages)
+
+    solve = jax.jit(shifted_solver(system, _GAMMA * h, y, known, t, sizes))
+    if system.uses_time:
         slope, drift = jax.jvp(lambda time: field(time, y), (t,), (jnp.ones(()),))
     else:
         slope, drift = field(t, y), None
@@ -126,9 +117,19 @@ def rosenbrock_step(
     point = y
     for stage, time_weight in enumerate(_TIME_WEIGHTS):
         if stage:
-            point = _combine(y, h, _A[stage - 1], stages)
-            slope = _combine(field(t + _NODES[stage - 1] * h, point), 1.0, _C[stage - 1], stages)
+            point = combined(y, h, _A[stage - 1], stages)
+            slope = combined(field(t + _NODES[stage - 1] * h, point), 1.0, _C[stage - 1], stages)
         if drift is not None and time_weight:
-            slope = _combine(slope, h, [time_weight], [drift])
+            slope = combined(slope, h, [time_weight], [drift])
         stages.append(_GAMMA * solve(slope))
     return point + h * stages[-1], h * stages[-1]
+
+
+def next_step(ratio: Array, order: float, taken: Array, planned: Array) -> Array:
+    """The step to try after one whose error was `ratio` times the tolerance."""
+    # XLA vectorises exp and log in single precision, which is plenty for a step size.
+    growth = _SAFETY * jnp.exp(jnp.log(ratio.astype(jnp.float32)) * jnp.float32(-1 / order))
+    growth = jnp.where(growth > _MIN_FACTOR, jnp.minimum(growth, _MAX_FACTOR), _MIN_FACTOR)
+    step = taken * growth.astype(float)
+    # A step cut short by the end of the interval says nothing against the planned one.
+    return jnp.where((ratio <= 1) & (taken < 0.5 * planned), jnp.maximum(step, planned), step)

@@ -9,9 +9,9 @@ from drugjax.analysis.equilibria import long_run_state
 from drugjax.model.equations import Equations
 from drugjax.solve.batch import Kernel, with_status
 from drugjax.solve.integrate import solve
-from drugjax.solve.jumps import find_jumps, warn_if_untracked
 from drugjax.solve.lanes import march_lanes
 from drugjax.solve.march import Problem
+from drugjax.solve.system import has_lanes
 
 MAX_STEPS = 100_000
 _LANES = 64
@@ -62,9 +62,7 @@ def trajectory_kernels(
 ) -> tuple[Kernel | None, Kernel]:
     """Rows: the states at each time, then each compartment's peak and its time if asked."""
     rows = (times + 2 * peaks) * len(equations.compartments) + 1
-    quick = (
-        None if find_jumps(equations).switches else Kernel(_trajectory, rows, (True, peaks), _LANES)
-    )
+    quick = Kernel(_trajectory, rows, (True, peaks), _LANES) if has_lanes(equations) else None
     return quick, Kernel(_trajectory, rows, (False, peaks))
 
 
@@ -92,7 +90,6 @@ def _gradients(
 
 
 def gradient_kernel(equations: Equations, varied: tuple[int, ...]) -> Kernel:
-    warn_if_untracked(equations)
     return Kernel(_gradients, len(equations.compartments) * len(varied) + 1, (varied,))
 
 
