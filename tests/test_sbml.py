@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import drugjax as dj
-from drugjax.model.description import describe
+from drugjax.model.description import build_model, describe
 from drugjax.model.model import unpack
 
 
@@ -182,11 +182,117 @@ def test_of_two_events_at_once_the_lower_priority_acts_last(load):
         ([event("U > 20", beta="0")], "event 'e'.*trigger"),
         ([event("sin(time) > 0", beta="0")], "event 'e'.*trigger"),
         ([event("time > 1", beta="U")], "event 'e'.*setting beta"),
+        ([event("time > 1", U="5")], "event .e.*setting U"),
+        ([event("time > 1", U="U * 0.5"), event("time > 1", "b", U="U + 1")], "order matters"),
         ([event("time > 3", beta="1"), event("time > t1", "b", beta="2")], "same time"),
         ([event("time > t1", beta="2*beta"), event("time > t2", "b", beta="0")], "order"),
     ],
-    ids=["state", "periodic", "value", "tie", "order"],
+    ids=["state", "periodic", "value", "species", "species at once", "tie", "order"],
 )
 def test_other_events_are_refused_by_name(load, events, message):
     with pytest.raises(dj.InputError, match=message):
         load(sbml(*events))
+
+
+def logistic_from(people, exposure, total=1000):
+    return total / (1 + (total / people - 1) * np.exp(-total * exposure))
+
+
+@pytest.mark.slow
+def test_events_that_move_and_add_species(load):
+    model = load(
+        sbml(
+            event("time > t1", U="U * (1 - 0.4)", S="S + 0.4 * U"),
+            event("time >= next && next <= 8", "more", S="S + 50", next="next + 2"),
+            parameters='<parameter id="next" value="5" constant="false"/>',
+        )
+    )
+    assert [(e.source, e.target) for _, e in unpack(model)[0].events] == [("U", "S"), (None, "S")]
+    expected = logistic_from(0.6 * logistic(15e-4), 10e-4)
+    expected = logistic_from(logistic_from(expected, 10e-4, 1050), 15e-4, 1100)
+    assert dj.simulate(model, [10])["U"][0] == pytest.approx(expected, rel=1e-6)
+
+
+def read_back(tmp_path, description):
+    model = build_model(description)
+    dj.save_model(model, tmp_path / "m.xml")
+    document = libsbml.readSBML(str(tmp_path / "m.xml"))
+    document.setConsistencyChecks(libsbml.LIBSBML_CAT_UNITS_CONSISTENCY, False)
+    document.checkConsistency()
+    assert not document.getNumErrors(libsbml.LIBSBML_SEV_ERROR), document.getErrorLog().toString()
+    return model, dj.load_model(tmp_path / "m.xml")
+
+
+AGES = {
+    "strata": {"age": ["15-24", "25+", "<b>"], "sex": ["f", "m"]},
+    "users": ["U"],
+    "compartments": {
+        "S": {"by": "age", "value": [900, 800, 700]},
+        "U": {"only": ["age"], "value": 9},
+    },
+    "parameters": {
+        "beta": {"by": "sex", "value": [1e-4, 2e-4]},
+        "contacts": {"by": ["age", "age"], "value": [[3, 1, 0], [1, 2, 1], [0.5, 1, 1]]},
+    },
+    "flows": {
+        "start": {"from": "S", "to": "U", "per_capita": "beta * mix(contacts, U)", "new": True},
+        "ageing": {"from": "*", "along": "age", "per_capita": 0.1},
+        "death": {"from": "*", "per_capita": "0.01 * (1 + floor(t) + (-t) % 2)"},
+    },
+}
+
+
+@pytest.mark.parametrize("interpolate", ["step", "linear", "smooth"])
+def test_strata_and_inputs_are_written_out_with_the_same_rates(tmp_path, interpolate):
+    values = [[1, 2], [3, 1], [4, 0], [4.5, 2]]
+    series = {"times": [1, 2, 4, 5], "values": values, "by": ["sex"], "interpolate": interpolate}
+    flows = AGES["flows"] | {"arrive": {"to": "S", "rate": "10 * supply"}}
+    models = read_back(
+        tmp_path, AGES | {"inputs": {"supply": series}, "flows": flows, "start": 0.5}
+    )
+    (old, given, initial), (new, read, _) = map(unpack, models)
+    assert new.users == ("U_15_24", "U_25_", "U__b_") and models[1].labels["U__b_"] == "U[<b>]"
+    for t in (0.5, 1, 1.3, 2, 3.7, 4.2, 6):
+        state = old.state(initial) * np.linspace(1, t, old.size)
+        np.testing.assert_allclose(
+            new.field(state, read, t), old.field(state, given, t), rtol=1e-12
+        )
+
+
+@pytest.mark.slow
+def test_events_tallies_and_the_start_survive_writing(tmp_path):
+    model, loaded = read_back(
+        tmp_path,
+        {
+            "start": 2020,
+            "strata": {"age": ["young", "middle", "old"]},
+            "compartments": {"X": [300, 200, 100]},
+            "parameters": {"when": 2022.5},
+            "flows": {"death": {"from": "X", "per_capita": "0.1 * (t - 2019)"}},
+            "events": {
+                "birthday": {
+                    "at": 2018,
+                    "every": 1,
+                    "until": 2023,
+                    "from": "X",
+                    "along": "age",
+                    "share": 0.5,
+                },
+                "arrive": {"at": [2019, "when"], "to": "X['young']", "count": 70},
+            },
+            "tallies": {"dead": "sum(flow(death))"},
+        },
+    )
+    assert list(describe(loaded)["tallies"]) == ["dead"]
+    times = [2020, 2022.25, 2025]
+    before, after = (dj.simulate(one.set(when=2021.5), times) for one in (model, loaded))
+    for old, new in {"X[young]": "X_young", "X[old]": "X_old", "dead": "dead"}.items():
+        np.testing.assert_allclose(after[new], before[old], rtol=1e-6)
+
+
+def test_what_sbml_cannot_say_is_refused_by_name(tmp_path):
+    swap = {"swap": {"at": 1, "from": "U", "across": "age", "share": "contacts / 10"}}
+    long = {"long": {"times": list(range(300)), "values": [1] * 300}}
+    for more, message in (({"events": swap}, "events swap"), ({"inputs": long}, "input long")):
+        with pytest.raises(dj.InputError, match=message):
+            dj.save_model(build_model(AGES | more), tmp_path / "m.xml")

@@ -25,6 +25,9 @@ class Notes(pydantic.BaseModel):
     time_unit: str | None = None
     citation: str | None = None
     population: float | None = None
+    start: float | None = None
+    max_step: float | None = None
+    tallies: list[str] = []
     names: dict[str, str] = {}
     flows: dict[str, str] = {}
     titles: dict[str, str] = {}

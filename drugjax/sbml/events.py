@@ -1,6 +1,8 @@
 """SBML's events that depend only on time. Their times stay expressions of the parameters."""
 
+import dataclasses
 import functools
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -25,8 +27,9 @@ class Firing:
     read_at: Expr  # when its values are computed
     reads_early: bool  # before any other event of that moment has acted
     priority: float | None
-    once: bool  # no other firing of its event happens as well
     assignments: Mapping[str, Expr]
+    every: Expr | None = None
+    until: Expr | None = None
 
 
 def _all(*tests: Expr) -> Expr:
@@ -102,8 +105,11 @@ class Timetable:
     ) -> None:
         events = list(sbml.getListOfEvents())
         self.values, self.states = values, frozenset(states)
-        self.targets = {a.getVariable() for e in events for a in e.getListOfEventAssignments()}
-        self.constants = frozenset(values) - self.states - self.targets
+        self.targets = Counter(
+            a.getVariable() for e in events for a in e.getListOfEventAssignments()
+        )
+        self.constants = frozenset(values) - self.states - self.targets.keys()
+        self.counters: set[str] = set()  # of repeats
         self._formula = formula
         self._numbers: dict[Expr, float] = {}
         self._lets: dict[str, Expr] = {}
@@ -138,34 +144,68 @@ class Timetable:
 
     def _firings(self, name: str, event: Any, level: int) -> list[Firing]:
         trigger = self._read(event.getTrigger())
-        if not trigger.names <= self.constants | {SBML_TIME}:
-            raise InputError(_ONLY_TIME)
         delay = self._constant("delay", event.getDelay()) if event.isSetDelay() else ex.ZERO
         priority = None
         if event.isSetPriority():
             priority = self.number(self._constant("priority", event.getPriority()))
-        single = trigger.op in _MIRRORED and SBML_TIME in trigger.names
-        once_true_always = single and ">" in _threshold(trigger)[0]
-        if delay is not ex.ZERO and not (event.getTrigger().getPersistent() or once_true_always):
-            raise InputError("a delay that its trigger can cancel is not supported")
         early = event.getUseValuesFromTriggerTime()
+        true_before = level < 3 or event.getTrigger().getInitialValue()
         assignments = {a.getVariable(): self._read(a) for a in event.getListOfEventAssignments()}
-        return [
-            Firing(
-                name,
-                effective := ex.build("+", moment, delay),
-                happens,
-                moment if early else effective,
-                early,
-                priority,
-                once_true_always,
-                assignments,
-            )
-            for moment, happens in _rises(
-                trigger, level < 3 or event.getTrigger().getInitialValue()
-            )
-            if happens is not ex.ZERO
-        ]
+
+        def firing(moment: Expr, happens: Expr) -> Firing:
+            effective = ex.build("+", moment, delay)
+            read_at = moment if early else effective
+            return Firing(name, effective, happens, read_at, early, priority, assignments)
+
+        if changing := trigger.names - self.constants - {SBML_TIME}:
+            if len(changing) > 1 or delay is not ex.ZERO:
+                raise InputError(_ONLY_TIME)
+            return [self._repeating(firing(ex.ZERO, ex.ONE), trigger, min(changing), true_before)]
+        if trigger.op in _MIRRORED and SBML_TIME in trigger.names:
+            op, moment = _threshold(trigger)
+            if ">" in op:  # once true it stays so, and fires once at most
+                happens = (
+                    _order(">" if "=" in op else ">=", moment, ex.ZERO) if true_before else ex.ONE
+                )
+                when = moment if true_before else ex.build("max", moment, ex.ZERO)
+                return [firing(when, happens)] if happens is not ex.ZERO else []
+        if delay is not ex.ZERO and not event.getTrigger().getPersistent():
+            raise InputError("a delay that its trigger can cancel is not supported")
+        return [firing(*rise) for rise in _rises(trigger, true_before) if rise[1] is not ex.ZERO]
+
+    def _repeating(self, once: Firing, trigger: Expr, counter: str, true_before: bool) -> Firing:
+        """An event that puts its own trigger off: time >= due, perhaps with due <= last."""
+        own, assignments = ex.symbol(counter), dict(once.assignments)
+        onward = assignments.pop(counter, ex.ZERO)
+        test, limit = trigger.args if trigger.op == "*" else (trigger, None)
+        steady = (
+            onward.op == "+" and own in onward.args and onward.names - {counter} <= self.constants
+        )
+        if not steady or counter in self.states or self.targets[counter] > 1:
+            raise InputError(_ONLY_TIME)
+        op, due = _threshold(test)
+        ends = limit is None or (
+            limit.op == "<=" and limit.args[0] is due and limit.args[1].names <= self.constants
+        )
+        if not (">" in op and ends and ex.is_affine([due, onward], [counter])):
+            raise InputError(_ONLY_TIME)
+        if not assignments.keys() <= self.states:
+            raise InputError("an event that repeats may only change species")
+        first = {counter: ex.number(self.values[counter])}
+        at, second = (ex.substitute([due], {counter: v})[0] for v in (own, onward))
+        at, second = ex.substitute([at, second], first)
+        every = ex.build("-", second, at)
+        if self.number(every) <= 0 or self.number(at) < 0 or (true_before and not self.number(at)):
+            raise InputError("an event that repeats must begin after time 0, and move on")
+        self.counters.add(counter)
+        return dataclasses.replace(
+            once,
+            moment=at,
+            read_at=at,
+            assignments=assignments,
+            every=every,
+            until=limit and limit.args[1],
+        )
 
     def together(self, one: Firing, other: Firing) -> bool:
         """Whether two firings both happen, at one moment."""
@@ -177,9 +217,6 @@ class Timetable:
         value = ex.symbol(name)
         for place, other in enumerate(self.firings):
             if name not in other.assignments or other is reader:
-                continue
-            # One comparison fires once: at the start, or else when it turns true.
-            if other.event == reader.event and reader.once:
                 continue
             unsettled = other.moment.names or reader.read_at.names
             tied = self.together(reader, other) and not reader.reads_early
@@ -197,9 +234,11 @@ class Timetable:
         lets: dict[str, Expr] = {}
         now: dict[str, str] = {}
         set_to: dict[tuple[int, str], str] = {}
-        changing = self.targets - self.states
+        changing = self.targets.keys() - self.states - self.counters
         for place, firing in enumerate(self.firings):
             for name, value in firing.assignments.items():
+                if name in self.states:
+                    continue
                 with located(f"the event {firing.event!r}"):
                     if name not in self.values or not (value.names | {name}) <= (
                         self.constants | changing | {SBML_TIME}

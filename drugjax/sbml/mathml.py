@@ -34,7 +34,7 @@ _TYPES = {
         "!=": "RELATIONAL_NEQ",
         **{
             op: f"FUNCTION_{op.upper()}"
-            for op in ("exp", "abs", "sin", "cos", "tanh", "min", "max")
+            for op in ("exp", "abs", "sin", "cos", "tanh", "floor", "min", "max")
         },
         "log": "FUNCTION_LN",
     }.items()
@@ -132,6 +132,8 @@ def _operation(kind: int, args: list[Expr]) -> Expr | None:
         return ex.build(op, *args)
     if kind == libsbml.AST_LOGICAL_NOT and len(args) == 1:
         return ex.build("-", ex.ONE, *args)
+    if kind == libsbml.AST_FUNCTION_CEILING and len(args) == 1:
+        return ex.build("neg", ex.build("floor", ex.build("neg", *args)))
     if kind == libsbml.AST_FUNCTION_ROOT and len(args) == 2:
         square = args[0] is ex.number(2)
         return (
@@ -174,6 +176,11 @@ def to_math(expression: Expr, identifiers: dict[str, str]) -> Any:
             name = _node(libsbml.AST_NAME_TIME if node.value == TIME else libsbml.AST_NAME)
             name.setName(identifiers.get(node.value, "time"))
             return name
+        if node.op == "custom":
+            return args[0]
+        if node.op == "%":  # SBML's rem has the sign of the dividend
+            turns = _node(_TYPES["floor"], _node(_TYPES["/"], *args))
+            return _node(_TYPES["-"], args[0], _node(_TYPES["*"], args[1], turns))
         if node.op == "sqrt":
             return _node(libsbml.AST_FUNCTION_ROOT, _real(2), *args)
         if node.op == "where":
@@ -186,4 +193,13 @@ def to_math(expression: Expr, identifiers: dict[str, str]) -> Any:
             return _node(libsbml.AST_FUNCTION_PIECEWISE, _real(1), result, _real(0))
         return result
 
-    return ex.fold([expression], visit)[0]
+    return ex.fold([short_enough(expression)], visit)[0]
+
+
+def to_test(comparisons: list[Expr], identifiers: dict[str, str]) -> Any:
+    """That they all hold."""
+    tests = [
+        _node(_TYPES[one.op], *(to_math(side, identifiers) for side in one.args))
+        for one in comparisons
+    ]
+    return tests[0] if len(tests) == 1 else _node(libsbml.AST_LOGICAL_AND, *tests)

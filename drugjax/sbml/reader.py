@@ -15,7 +15,9 @@ from drugjax.sbml.annotation import read_notes
 from drugjax.sbml.document import open_document
 from drugjax.sbml.events import Timetable
 from drugjax.sbml.mathml import SBML_TIME, Formulas
+from drugjax.sbml.moves import read_moves
 
+_ONLY_IN_NOTES = {"time_unit", "citation", "population", "start", "max_step"}
 _SECONDS = {86_400: "day", 604_800: "week", 31_536_000: "year", 31_557_600: "year"}
 
 
@@ -42,6 +44,7 @@ class _Reader:
         self.states: dict[str, Expr] = {}  # what a reaction's rate is divided by
         self.lets: dict[str, Expr] = {}
         self.flows: dict[str, tuple[str | None, str | None, Expr]] = {}
+        self.rate_rules: dict[str, str] = {}  # the flow that stands for each
         self.rates: dict[str, Expr] = {}  # in a formula, a reaction's name means its rate
         self.taken = {one.getId() for one in sbml.getListOfAllElements()}
 
@@ -80,7 +83,8 @@ class _Reader:
                     self.values.pop(name, None)
                 else:
                     self.states[name] = ex.ONE
-                    self.flows[self.fresh(f"change_of_{name}")] = (None, name, self.formula(rule))
+                    self.rate_rules[name] = self.fresh(f"change_of_{name}")
+                    self.flows[self.rate_rules[name]] = (None, name, self.formula(rule))
 
     def read_initial_assignments(self) -> None:
         given = {}
@@ -161,20 +165,39 @@ def read_sbml(path: Path) -> dict[str, Any]:
         sbml, reader.formula, reader.values, reader.states.keys(), reader.rates | reader.lets
     )
     notes = read_notes(sbml)
-    renamed = {TIME: reader.fresh("t_"), SBML_TIME: TIME, **notes.names}
+    renamed = {TIME: reader.fresh("t_"), **notes.names}
+    moves = read_moves(timetable, reader.fresh)
+    start = ex.number(notes.start or 0)
+    since_start = ex.symbol(SBML_TIME)
+    clock = {ex.build("+", since_start, start): ex.symbol(TIME)}
+    clock[since_start] = ex.build("-", ex.symbol(TIME), start)
     phases, now = timetable.phases(reader.fresh)
     lets = reader.lets
     formulas = (*lets.values(), *reader.rates.values(), *(f[2] for f in reader.flows.values()))
-    used = frozenset().union(*(formula.names for formula in formulas))
+    counts = (move["count"] for move in moves.values())
+    used = frozenset().union(*(one.names for one in (*formulas, *counts, *phases.values())))
+    if counters := sorted(used & timetable.counters):
+        raise InputError(f"{counters[0]} counts an event's repeats, so nothing else may use it")
+    tallies = {
+        n: reader.rate_rules[n] for n in notes.tallies if n in reader.rate_rules.keys() - used
+    }
+    tallies = {
+        n: flow for n, flow in tallies.items() if not (reader.values[n] or timetable.targets[n])
+    }
+    tally_rates = {name: reader.flows.pop(flow)[2] for name, flow in tallies.items()}
     lets |= {name: rate for name, rate in reader.rates.items() if name in used}
 
     def own(identifier: Any) -> Any:
         return renamed.get(identifier, identifier)
 
     def text(value: Expr, current: dict[str, str]) -> str:
-        return to_text(
-            ex.substitute([value], {n: ex.symbol(current.get(n) or own(n)) for n in value.names})[0]
-        )
+        names = {ex.symbol(n): ex.symbol(current.get(n) or own(n)) for n in value.names}
+        return to_text(ex.replace([value], names | clock)[0])
+
+    def event(move: dict[str, Any]) -> dict[str, Any]:
+        moments = {key: ex.build("+", move[key], start) for key in ("at", "until") if move[key]}
+        given = {key: value for key, value in (move | moments).items() if value is not None}
+        return {k: text(v, now) if isinstance(v, Expr) else own(v) for k, v in given.items()}
 
     parameters = {
         own(name): {
@@ -183,15 +206,19 @@ def read_sbml(path: Path) -> dict[str, Any]:
             **(notes.parameters[name].model_dump() if name in notes.parameters else {}),
         }
         for name, value in reader.values.items()
-        if name not in reader.states
+        if name not in reader.states and name not in timetable.counters
     }
     species = [one for one in sbml.getListOfSpecies() if one.getId() in reader.states]
     return {
         "name": notes.title_of(sbml) or sbml.getId() or path.stem,
         "time_unit": _time_unit(sbml),
-        **notes.model_dump(include={"time_unit", "citation", "population"}, exclude_none=True),
+        **notes.model_dump(include=_ONLY_IN_NOTES, exclude_none=True),
         "users": [own(name) for name in notes.users],
-        "compartments": {own(name): reader.values.get(name, math.nan) for name in reader.states},
+        "compartments": {
+            own(name): reader.values.get(name, math.nan)
+            for name in reader.states
+            if name not in tallies
+        },
         "labels": {
             own(one.getId()): notes.title_of(one)
             for one in species
@@ -209,4 +236,6 @@ def read_sbml(path: Path) -> dict[str, Any]:
             }
             for name, (source, target, rate) in reader.flows.items()
         },
+        "events": {name: event(move) for name, move in moves.items()},
+        "tallies": {own(name): text(rate, now) for name, rate in tally_rates.items()},
     }
