@@ -13,7 +13,7 @@ from drugjax.errors import InputError
 from drugjax.tables.series_table import Series
 from drugjax.tables.sift import warn
 from drugjax.tables.spellings import cleaned, dates
-from drugjax.tables.timing import DATE, NUMBER, PLAIN_YEAR
+from drugjax.tables.timing import DATE, PLAIN_YEAR
 from drugjax.tables.words import plain
 
 SINCE_PREVIOUS = "since_previous"
@@ -117,7 +117,7 @@ def _in_first_format(series: Series, asked: Asked) -> bool:
 
 
 def coverage(series: Series, asked: Asked, financial: bool) -> Coverage:
-    if {one.span.kind for one in series.rows} <= {NUMBER, DATE, PLAIN_YEAR}:
+    if not any(one.span.is_period for one in series.rows):
         return _instants(series, asked)
     found, gap = _from_labels(series, asked), _even_gap(series)
     starts, ends = _ends(series)

@@ -13,8 +13,7 @@ from drugjax.files.model_file import ModelReference, looks_like_name
 from drugjax.files.observed import ObserveKeys, Setting, read_observe
 from drugjax.files.table_keys import Moment, TableKeys
 from drugjax.files.toml import Section, beside, reading
-from drugjax.model.model import equations_of
-from drugjax.tables.clock import Clock
+from drugjax.model.model import equations_of, start_of
 from drugjax.tables.value_table import read_state
 from drugjax.text import PathLike
 
@@ -74,23 +73,29 @@ def load_calibration(source: PathLike) -> Calibration:
         )
     path = Path(source)
     with reading(path, _FitFile) as document:
-        model = document.load(path)
+        model, contents = document.open(path)
         equations = equations_of(model)
-        clock = Clock(model.time_unit, document.start or 0.0)
+        clock = contents.clock(document.start)
+        with located("start"):
+            start = start_of(model) if document.start is None else clock.time_of(document.start)
         taken = {
             *equations.compartments,
             *equations.parameters,
             *equations.definitions,
+            *equations.series,
+            *dict(equations.tallies),
+            *equations.strata.names,
             *document.priors,
             *document.set,
             "t",
         }
-        setting = Setting(path, document.format, clock, clock.start, {}, taken)
+        setting = Setting(path, document.format, clock, start, equations.strata.levels, taken)
         observe = []
         for position, entry in enumerate(document.observe, 1):
             with located(f"observe.{position}"):
                 observe.append(read_observe(entry, setting))
-        if document.start is None and any(np.min(one.times) > 1000 for one in observe):
+        unstarted = document.start is None and "start" not in contents.description
+        if unstarted and any(np.min(one.times) > 1000 for one in observe):
             raise InputError(
                 "the times look like years, so give start: the time of the initial state"
             )
@@ -108,7 +113,7 @@ def load_calibration(source: PathLike) -> Calibration:
             observe=observe,
             snapshot=snapshot,
             sampler=sampler,
-            start=clock.start,
+            start=start,
             until=None if document.until is None else clock.time_of(document.until),
             r0_at=None if document.r0_at is None else clock.time_of(document.r0_at),
             name=document.name or path.stem,

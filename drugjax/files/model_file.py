@@ -1,60 +1,49 @@
 """Models by name, or from a TOML or SBML file."""
 
+import datetime as dt
 import json
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
-from pydantic import BeforeValidator, Field
+import numpy as np
 
 from drugjax.catalogue import CATALOGUE
 from drugjax.errors import InputError, located, require_known, unknown_name
+from drugjax.files.model_contents import Contents, contents_of
+from drugjax.files.model_schema import ModelFile
+from drugjax.files.model_schema import Range as Range
 from drugjax.files.output import writing
-from drugjax.files.toml import Document, Section, beside, reading
-from drugjax.model.description import build_model, describe
+from drugjax.files.toml import MAX_BYTES, Document, beside, reading
+from drugjax.model.description import (
+    build_model,
+    describe,
+    needs_format_2,
+    warn_if_rules_are_lost,
+)
 from drugjax.model.model import Model
-from drugjax.text import PathLike
+from drugjax.text import MEGABYTE, PathLike
 
 SBML_SUFFIXES = (".xml", ".sbml")
-Range = Annotated[list[float], Field(min_length=2, max_length=2)]
+MAX_BASES = 20
+_LINE = 100
+# The date of time 0, for models from files that count days, weeks or months. Saving keeps it.
+_origins: WeakKeyDictionary[type[Model], dt.date] = WeakKeyDictionary()
 
 
-class _Parameter(Section):
-    value: float
-    range: Range | None = None
-    about: str = ""
-
-
-class _Flow(Section):
-    source: str | None = Field(None, alias="from")
-    to: str | None = None
-    rate: str | float | None = None
-    per_capita: str | float | None = None
-    new: bool = False
-
-
-def _as_table(given: Any) -> Any:
-    return given if isinstance(given, dict) else {"value": given}
-
-
-class _ModelFile(Document):
-    name: str
-    time_unit: str | None = None
-    citation: str | None = None
-    population: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
-    users: list[str] = []
-    compartments: dict[str, float]
-    labels: dict[str, str] = {}
-    parameters: dict[str, Annotated[_Parameter, BeforeValidator(_as_table)]] = {}
-    let: dict[str, str | float] = {}
-    flows: dict[str, _Flow]
+class Opened(NamedTuple):
+    model: Model
+    contents: Contents
 
 
 def _marked(
     description: dict[str, Any], users: Sequence[str], new: Sequence[str]
 ) -> dict[str, Any]:
     require_known("flow", new, description["flows"])
+    description = dict(description)
     if users:
         description["users"] = list(users)
     if new:
@@ -72,16 +61,34 @@ def looks_like_name(source: PathLike) -> bool:
     )
 
 
-def load_model(source: PathLike, *, users: Sequence[str] = (), new: Sequence[str] = ()) -> Model:
-    """A model of the catalogue by name, or from a TOML or SBML file.
+def _named_in(path: Path, written: str) -> PathLike:
+    """The model that a file names: one of the catalogue, or another file."""
+    file = beside(path, written)
+    is_name = written in CATALOGUE or (looks_like_name(written) and not file.is_file())
+    return written if is_name else file
 
-    `users` and `new` name the compartments of users and the flows that create users. R0 needs
-    them, and an SBML file from another tool does not say.
-    """
-    users, new = ([names] if isinstance(names, str) else names for names in (users, new))
+
+def _open(
+    source: PathLike, users: Sequence[str], new: Sequence[str], built_on: tuple[Path, ...] = ()
+) -> Opened:
+    """`built_on` are the files that have this model as their base."""
+
+    def built(contents: Contents) -> Opened:
+        description = _marked(contents.description, users, new)
+        dated = contents.origin and not contents.clock(None).counts_years
+        # The date is in the description so that models with different ones differ in class.
+        model = build_model(
+            {**description, "origin": str(contents.origin)} if dated else description
+        )
+        if dated and contents.origin:
+            _origins[type(model)] = contents.origin
+        return Opened(model, replace(contents, description=description))
+
     if isinstance(source, str) and source in CATALOGUE:
         model = CATALOGUE[source]()
-        return build_model(_marked(describe(model), users, new)) if users or new else model
+        if users or new or built_on:
+            return built(Contents(describe(model)))
+        return Opened(model, Contents({"time_unit": model.time_unit}))
     if looks_like_name(source):
         raise unknown_name("model", str(source), CATALOGUE)
     path = Path(source)
@@ -89,11 +96,29 @@ def load_model(source: PathLike, *, users: Sequence[str] = (), new: Sequence[str
         from drugjax.sbml.reader import read_sbml
 
         with located(path):
-            return build_model(_marked(read_sbml(path), users, new))
-    with reading(path, _ModelFile) as document:
-        return build_model(
-            _marked(document.model_dump(by_alias=True, exclude_none=True), users, new)
-        )
+            opened = built(Contents(read_sbml(path)))
+            return built(Contents(describe(opened.model))) if built_on else opened
+    with reading(path, ModelFile) as document:
+        base, chain = None, (*built_on, path)
+        if document.base is not None:
+            with located("base"):
+                if any(path.samefile(other) for other in built_on):
+                    names = " -> ".join(file.name for file in chain)
+                    raise InputError(f"these files are each other's base: {names}")
+                if len(chain) > MAX_BASES:
+                    raise InputError(f"a model may have {MAX_BASES} bases under it at most")
+                base = _open(_named_in(path, document.base), (), (), chain).contents
+        return built(contents_of(document, path, base))
+
+
+def load_model(source: PathLike, *, users: Sequence[str] = (), new: Sequence[str] = ()) -> Model:
+    """A model of the catalogue by name, or from a TOML or SBML file.
+
+    `users` and `new` name the compartments of users and the flows that create users. R0 needs
+    them, and an SBML file from another tool does not say.
+    """
+    users, new = ([names] if isinstance(names, str) else names for names in (users, new))
+    return _open(source, users, new).model
 
 
 def _toml_key(key: str) -> str:
@@ -104,17 +129,44 @@ def _toml(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_toml_key(k)} = {_toml(v)}" for k, v in value.items()) + " }"
     if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+        items = list(map(_toml, value))
+        if value and isinstance(value[0], list) and sum(map(len, items)) > _LINE:
+            return "[\n" + "".join(f"  {item},\n" for item in items) + "]"
+        return f"[{', '.join(items)}]"
+    if isinstance(value, dt.date):
+        return value.isoformat()
+    if isinstance(value, float):
+        return repr(value)
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _shortest(entry: Any) -> Any:
+    """A value that is the same in every cell, written once."""
+    if isinstance(entry, Mapping):
+        return {**entry, "value": _shortest(entry["value"])}
+    return float(np.min(entry)) if np.ptp(entry) == 0 else entry
 
 
 def _model_toml(model: Model) -> str:
-    description = {"format": 1, **describe(model)}
+    warn_if_rules_are_lost(model)
+    description = describe(model)
+    if origin := _origins.get(type(model)):
+        description["origin"] = origin
+    version = 2 if origin or needs_format_2(description) else 1
+    description = {"format": version, **description}
+    for key in ("compartments", "parameters"):
+        description[key] = {name: _shortest(entry) for name, entry in description[key].items()}
     lines = [f"{key} = {_toml(v)}" for key, v in description.items() if not isinstance(v, Mapping)]
     for key, table in description.items():
-        if isinstance(table, Mapping) and table:
+        if isinstance(table, Mapping) and (table or key == "flows"):
             lines += ["", f"[{key}]", *(f"{_toml_key(k)} = {_toml(v)}" for k, v in table.items())]
-    return "\n".join(lines) + "\n"
+    text = "\n".join(lines) + "\n"
+    if len(text.encode()) > MAX_BYTES[version]:
+        raise InputError(
+            f"the model's file would be larger than the {MAX_BYTES[version] // MEGABYTE} MB that "
+            "can be read again; keep its values in tables"
+        )
+    return text
 
 
 def save_model(model: Model, path: PathLike, *, force: bool = False) -> None:
@@ -139,8 +191,9 @@ class ModelReference(Document):
     users: list[str] = []
     new: list[str] = []
 
-    def load(self, path: Path) -> Model:
-        file = beside(path, self.model)
-        is_name = self.model in CATALOGUE or (looks_like_name(self.model) and not file.is_file())
+    def open(self, path: Path) -> Opened:
         with located("model"):
-            return load_model(self.model if is_name else file, users=self.users, new=self.new)
+            return _open(_named_in(path, self.model), self.users, self.new)
+
+    def load(self, path: Path) -> Model:
+        return self.open(path).model

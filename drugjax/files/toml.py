@@ -67,7 +67,7 @@ def _keys_by_line(text: str) -> Iterator[tuple[int, str]]:
 def _line_of(text: str, message: str) -> int:
     """The line of the key, such as `flows.relapse`, with which a message begins."""
     message = re.sub(r"^(observe\.\d+): (\w+): ", r"\1.\2: ", message)
-    subject = re.match(r"(\w+)(?:\[.*?\])? must ", message)
+    subject = re.match(r"(?:the initial value of )?(\w+)(?:\[.*?\])? must ", message)
     values = {f"{table}.{subject[1]}" for table in _NAMED_VALUES} if subject else set()
     found = [
         (len(name), -line)

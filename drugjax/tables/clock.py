@@ -43,6 +43,12 @@ class Clock:
     def time_of(self, moment: float | dt.date) -> float:
         return self.times_of([_as_datetime(moment)])[0] if isinstance(moment, dt.date) else moment
 
+    def times_of_moments(self, moments: Sequence[float | dt.date]) -> list[float]:
+        """Dates together, so that all or none of them are taken as whole months."""
+        dates = [moment for moment in moments if isinstance(moment, dt.date)]
+        times = iter(self.times_of([_as_datetime(date) for date in dates]) if dates else ())
+        return [next(times) if isinstance(moment, dt.date) else moment for moment in moments]
+
     def times_of(self, moments: Sequence[dt.datetime]) -> list[float]:
         unit = self._model_unit()
         if isinstance(self.origin, dt.date):

@@ -86,11 +86,12 @@ def read_long(
     column: str,
     by: Sequence[Levels],
     options: TableOptions,
-    optional: Mapping[str, Sequence[str]] | None = None,
+    headings: Mapping[str, Sequence[str]],
+    optional: bool,
 ) -> tuple[list[str], Float[np.ndarray, "*level"]]:
     """The strata and the values of a table with a row for each combination of levels.
 
-    A stratum in `optional` is used only if the table has one of the headings listed for it.
+    `headings` are those that a stratum may have. With `optional`, one that has none is not used.
     """
 
     def find(grid: Grid) -> tuple[list[str], np.ndarray] | None:
@@ -99,12 +100,11 @@ def read_long(
             place = table.header.find(column, [one.heading for one in by])
             if place is None or not table.rows:
                 continue
-            if optional is not None:
-                used = [
-                    one._replace(heading=heading)
-                    for one in by
-                    if (heading := next(filter(table.labeller, optional[one.stratum]), None))
-                ]
+            used = []
+            for one in by:
+                heading = next(filter(table.labeller, headings.get(one.stratum, ())), None)
+                if heading or not optional:
+                    used.append(one._replace(heading=heading or one.heading))
             labellers = [table.require_labeller("by", one.heading) for one in used]
             finders = [LevelFinder(one) for one in used]
             require_width(grid, table.header.width, rows := _rows(table, options))
@@ -114,8 +114,8 @@ def read_long(
                     any(is_total(c.text) for c in grid.filled(row)),
                 )
                 key = levels_of([labels(row) for labels in labellers], finders, value, total)
-                lone = grid.count(row) == 1 and value.value == ""
-                if key is not None and not lone and (used or holds_value(value)):
+                is_title = grid.count(row) == 1 and value.value == "" and len(used) != 1
+                if key is not None and not is_title and (used or holds_value(value)):
                     cells.append((key, value))
                     tables[row] = table
 

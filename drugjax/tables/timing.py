@@ -42,6 +42,11 @@ class Span(NamedTuple):
     start: float
     end: float
 
+    @property
+    def is_period(self) -> bool:
+        """A bare year, in a model that counts years, is a point on its clock."""
+        return self.kind not in (NUMBER, DATE, PLAIN_YEAR)
+
 
 @dataclass(frozen=True, slots=True)
 class Timed:
