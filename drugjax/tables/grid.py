@@ -74,7 +74,10 @@ def _delimited(text: str) -> Iterator[Grid]:
     if declared := re.match(r'"?sep=(.)"?[,;]*\n', text):
         delimiters, text = [declared[1]], text[declared.end() - 1 :]
     delimiters.sort(key=lambda d: (d == ",", -text[:100_000].count(d)))
-    for delimiter in [*delimiters, " "]:
+    # Split at spaces, the title of a file with tabs could pass for its header.
+    lines = text[:100_000].split("\n")
+    settled = any(2 * sum(d in line for line in lines) > len(lines) for d in "\t;|")
+    for delimiter in [*delimiters, *[" "] * (not settled)]:
         try:
             reader = csv.reader(
                 io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False

@@ -5,12 +5,12 @@ from dataclasses import KW_ONLY, dataclass
 
 from drugjax.errors import InputError
 
-Wanted = str | float
+Choices = str | float | Sequence[str | float]
 
 
 @dataclass(frozen=True)
 class TableOptions:
-    where: Mapping[str, Wanted | Sequence[Wanted]] | None = None
+    where: Mapping[str, Choices] | None = None
     decimal: str | None = None
     day_first: bool | None = None
     encoding: str | None = None

@@ -40,6 +40,8 @@ class Stamp:
     @property
     def label(self) -> str:
         shown = self.cell.value.shown if isinstance(self.cell.value, ShownDate) else self.text
+        if self.year_cell and self.year_cell is not self.cell and is_part_of_year(self.cell.text):
+            return f"{self.year_cell.text} {self.cell.text}"
         return shown.removesuffix(" 00:00:00")
 
 
@@ -64,14 +66,14 @@ def stamp(cells: Sequence[Cell], headings: Sequence[str], frequency: str | None)
         if cell is year:
             continue
         if cell in dated:
-            return Stamp(cell.text, cell)
+            return Stamp(text, cell)
         if is_total(text) or unit_named(text) == "year":
             return Stamp(year.text, cell, year, is_total=True)
         unit = unit if unit not in (None, "year") else frequency
         if (number := ordinal(text)) and unit:
             parts[unit] = (f"{unit} {number}", cell)
         else:
-            parts[meanings(text)[0].kind if is_part_of_year(text) else text] = (cell.text, cell)
+            parts[meanings(text)[0].kind if is_part_of_year(text) else text] = (text, cell)
     if "day" in parts and (month := meanings(cleaned(parts.get("month", ("",))[0]))):
         day, cell = parts["day"]
         return Stamp(f"{cleaned(year.text)}-{month[0].index}-{day.split()[1]}", cell, year)
@@ -88,7 +90,7 @@ def with_years(stamps: Sequence[Stamp]) -> list[Stamp]:
     found, year = [], None
     for one in stamps:
         if year and is_part_of_year(one.text):
-            one = Stamp(f"{year[0]} {one.text}", one.cell, year[1])
+            one = Stamp(f"{year[0]} {cleaned(one.text)}", one.cell, year[1])
         elif match := re.search(rf"(?:fy ?)?{YEAR}(?:[-/](?:{YEAR}|\d\d)\b)?", cleaned(one.text)):
             year = (match[0], one.year_cell or one.cell) if is_calendar(one.text) else None
         found.append(one)
@@ -126,10 +128,12 @@ def decoded(stamps: Sequence[Stamp], heading: str, options: TableOptions) -> lis
     codes = [(int(m[1]), m[3]) for m in matches if m]
     parts = {part for _, part in codes}
     if any(m[2] for m in matches if m):
-        months = any(part[0] == "0" for part in parts) and all(int(p) <= 12 for p in parts)
+        padded = any(part[0] == "0" for part in parts) or all(len(part) == 2 for part in parts)
+        months = padded and all(0 < int(part) <= 12 for part in parts)
         if months and "10" not in parts:  # a spreadsheet drops the last digit of 2019.10
             codes = [(year, part.ljust(2, "0")) for year, part in codes]
-        quarters = parts == set("1234") and (unit == "quarter" or len(set(codes)) > 4)
+        turns = any((year + 1, "1") in codes for year, part in set(codes) if part == "4")
+        quarters = parts <= set("1234") and (unit == "quarter" or turns)
         if not (options.frequency or quarters or (months and len(parts) > 2)):
             return list(stamps)
     elif all(int(part) == (year + 1) % 100 for year, part in codes) and options.year_starts:

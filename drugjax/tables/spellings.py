@@ -69,8 +69,8 @@ def cleaned(text: str) -> str:
     """A label in lower case, without accents or the marks that say how firm its figure is."""
     text = unaccented(plain(STATUS_WORD.sub("", " ".join(plain(text[:200]).split()))))
     text = plain(_PARTIAL.sub("", re.sub(r"[\u2010-\u2015]", "-", text)))
-    if re.search(rf"{YEAR}|[a-z]{{3}}|^[qt]\d", text) and ":" not in text:
-        text = re.sub(r"(?:(?<=\d) ?|(?<=[a-z]{3}) )[a-gprsu]$", "", text)
+    if re.search(rf"{YEAR}|[a-z]{{3}}|^[qt]\d|\d[qt]\d", text) and ":" not in text:
+        text = plain(re.sub(r"(?:(?<=[\d\])]) ?|(?<=[a-z]{3}) )[a-gprsu]$", "", text))
     return text
 
 

@@ -10,7 +10,7 @@ from drugjax.errors import unknown_name
 from drugjax.tables.grid import Cell, Grid
 from drugjax.tables.headings import MAX_STACKED, Absent, Header
 from drugjax.tables.numbers import is_words, readings
-from drugjax.tables.options import Wanted
+from drugjax.tables.options import Choices
 from drugjax.tables.spellings import is_calendar, is_part_of_year
 from drugjax.tables.words import folded, is_note, plain
 
@@ -27,7 +27,7 @@ class Choice:
     doubtful: dict[int, Cell] = field(default_factory=dict)  # not kept: blank, or "North (new)"
 
 
-def likeness(cell: Cell, wanted: Wanted | Sequence[Wanted]) -> str | None:
+def likeness(cell: Cell, wanted: Choices) -> str | None:
     found = set()
     for one in [wanted] if isinstance(wanted, str | int | float) else wanted:
         if not isinstance(one, str):
@@ -41,7 +41,7 @@ def likeness(cell: Cell, wanted: Wanted | Sequence[Wanted]) -> str | None:
     return next((kind for kind in (_EXACT, _VARIANT, _NEAR) if kind in found), None)
 
 
-def is_like(cell: Cell, wanted: Wanted | Sequence[Wanted]) -> bool:
+def is_like(cell: Cell, wanted: Choices) -> bool:
     return likeness(cell, wanted) in (_EXACT, _VARIANT)
 
 
@@ -85,7 +85,7 @@ class Table:
         for cell in cells:
             left = {c.column: c.text for c in self.grid.filled(cell.row) if c.column < column}
             new_block = any(
-                text != outer.get(place) and _is_label(Cell(text, 0, 0))
+                folded(text) != folded(outer.get(place, "")) and _is_label(Cell(text, 0, 0))
                 for place, text in left.items()
             )
             outer |= left
@@ -139,7 +139,7 @@ class Table:
             raise Absent(str(unknown_name(f"column in {key}:", name, [*names, SECTION])))
         return labels
 
-    def choose(self, where: Mapping[str, Wanted | Sequence[Wanted]] | None) -> Choice:
+    def choose(self, where: Mapping[str, Choices] | None) -> Choice:
         choice = Choice(self.rows)
         for name, wanted in (where or {}).items():
             labels = self.require_labeller("where", name)
@@ -171,7 +171,7 @@ class Table:
             choice.rows = kept
         return choice
 
-    def chosen_rows(self, where: Mapping[str, Wanted | Sequence[Wanted]] | None) -> list[int]:
+    def chosen_rows(self, where: Mapping[str, Choices] | None) -> list[int]:
         choice = self.choose(where)
         return [row for row in choice.rows if row not in choice.doubtful]
 

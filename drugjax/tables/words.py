@@ -26,6 +26,10 @@ _SUMMARY = re.compile(
     r"(?:^|_)(?:%|mean|average|median|change|growth|difference|trend|rank|variation|evolution|"
     r"moyenne|ecart|rata_rata|perubahan|pertumbuhan|selisih)(?:_|$)"
 )
+_IDENTIFIER = re.compile(
+    r"(?:^|_)(?:codes?|kode|ids?|no|nr|iso\d?|m49|fips|line|row|level|age|umur|usia|sex|group|"
+    r"units?|scale|decimals|precision|(?:foot)?notes?)(?:_|$)"
+)
 _NOTE = re.compile(
     r"#|-{3}|(?:data |last )?(?:sources?|notes?|footnotes?|sumber|catatan|keterangan|champ|lecture|"
     r"updated|extracted|downloaded|published|copyright)\b|\xa9|[^\W\d][^\d:]{2,}: *\S",
@@ -81,6 +85,11 @@ def is_summary(text: str) -> bool:
 
 def _numbers_in(text: str) -> int:
     return len(re.findall(r"\d+", text))
+
+
+def is_identifier(heading: str) -> bool:
+    """Whether the numbers under a heading say what a row is, as a country's code does."""
+    return bool(_IDENTIFIER.search(folded(heading)))
 
 
 def is_note(text: str) -> bool:
