@@ -140,6 +140,15 @@ def test_levels_from_a_table_leave_out_its_totals_marks_and_notes(load):
     assert load(f"{text}[compartments]\nX = 1", table)["strata"]["age"] == ["0-14", "15+"]
 
 
+def test_a_total_under_a_name_of_its_own_is_pointed_out(load):
+    text = HEAD.replace('["young", "old"]', '{ data = "t.csv", column = "age" }')
+    text += "[compartments]\nX = 1"
+    with pytest.warns(dj.DrugjaxWarning, match=r'sum of the others.*skip = \["Bali"\]'):
+        load(text, "age,n\nyoung,170\nold,210\nBali,380")
+    found = load(text.replace('"age" }', '"age", skip = "Bali" }'))
+    assert found["strata"]["age"] == ["young", "old"]
+
+
 @pytest.mark.parametrize(
     ("table", "message"),
     [

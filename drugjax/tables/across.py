@@ -16,8 +16,8 @@ HEADING = "heading"
 
 def _labelled(table: Table, rows: Sequence[int], name: str) -> dict[int, Cell]:
     """The rows that have `name` among their labels, with that label."""
-    cells = (table.label(row, column) for row in rows for column in range(table.stub or 0))
-    places = (row for row in rows for _ in range(table.stub or 0))
+    cells = (table.label(row, column) for row in rows for column in table.label_columns)
+    places = (row for row in rows for _ in table.label_columns)
     key = folded(name)
     return {
         row: cell

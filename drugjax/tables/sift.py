@@ -62,8 +62,8 @@ def _column_index(letters: str) -> int:
 def labels_of(entry: Entry) -> list[Cell]:
     """Everything that says what an entry is: its time, its headings and its row's words."""
     table, row = entry.table, entry.value.row
-    stub = [table.label(row, column) for column in range(table.stub or 0)]
-    words = stub or [cell for cell in table.grid.filled(row) if is_words(cell)]
+    cells = (table.label(row, column) for column in table.label_columns)
+    words = [cell for cell in cells if cell.value != "" and (table.runs_across or is_words(cell))]
     time = filter(None, (entry.stamp.cell, entry.stamp.year_cell))
     return [*time, *entry.headings, *words, *itertools.chain(*entry.levels)]
 
@@ -71,7 +71,7 @@ def labels_of(entry: Entry) -> list[Cell]:
 def _heads_another_table(entry: Entry) -> bool:
     text = entry.stamp.text
     is_heading = re.fullmatch(r"[^\W\d].{,30}", text) and not is_note(text)
-    return bool(is_heading) and not entry.table.stub and is_words(entry.value)
+    return bool(is_heading) and not entry.table.runs_across and is_words(entry.value)
 
 
 def with_times(entries: Sequence[Entry], left_out: list[LeftOut]) -> list[Entry]:
@@ -98,7 +98,8 @@ def with_times(entries: Sequence[Entry], left_out: list[LeftOut]) -> list[Entry]
             warn(f"{value} is left out, since {when} is no time. To say so, {skip_hint(when)}")
             left_out.append(LeftOut(value.address, "a summary"))
         elif (
-            is_note(when.text or entry.table.grid.cell(value.row, 0).text) and not entry.table.stub
+            is_note(when.text or entry.table.grid.cell(value.row, 0).text)
+            and not entry.table.runs_across
         ):
             left_out.append(LeftOut(value.address, "a note"))
         elif when.value == "":
@@ -118,7 +119,7 @@ def with_times(entries: Sequence[Entry], left_out: list[LeftOut]) -> list[Entry]
 
 
 def in_total_row(entry: Entry) -> bool:
-    return not entry.table.stub and any(
+    return not entry.table.runs_across and any(
         is_total(cell.text) for cell in entry.table.grid.filled(entry.value.row)
     )
 

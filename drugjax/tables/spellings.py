@@ -11,7 +11,7 @@ import re
 from typing import NamedTuple
 
 from drugjax.tables.numbers import text_readings
-from drugjax.tables.words import STATUS_WORD, plain, unaccented
+from drugjax.tables.words import STATUS_WORD, is_bare, plain, unaccented
 
 YEAR = r"(?:1[89]|2[01])\d\d"
 _MONTHS = (
@@ -67,6 +67,8 @@ class Meaning(NamedTuple):
 @functools.lru_cache(maxsize=2**16)
 def cleaned(text: str) -> str:
     """A label in lower case, without accents or the marks that say how firm its figure is."""
+    if is_bare(text):
+        return text
     text = unaccented(plain(STATUS_WORD.sub("", " ".join(plain(text[:200]).split()))))
     text = plain(_PARTIAL.sub("", re.sub(r"[\u2010-\u2015]", "-", text)))
     if re.search(rf"{YEAR}|[a-z]{{3}}|^[qt]\d|\d[qt]\d", text) and ":" not in text:
@@ -76,7 +78,7 @@ def cleaned(text: str) -> str:
 
 def is_partial(text: str) -> bool:
     """Whether a label says that its figure is for only some of the period."""
-    return bool(_PARTIAL.search(unaccented(plain(text))))
+    return not is_bare(text) and bool(_PARTIAL.search(unaccented(plain(text))))
 
 
 def month_number(word: str) -> int | None:

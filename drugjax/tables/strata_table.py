@@ -1,6 +1,8 @@
 """Levels of a stratum, and values by level, from long tables and from matrices."""
 
 import itertools
+import math
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -10,11 +12,11 @@ from jaxtyping import Float
 from drugjax.errors import InputError, located
 from drugjax.tables.down import tables_with
 from drugjax.tables.entries import Levels
-from drugjax.tables.grid import Cell, Grid
+from drugjax.tables.grid import MAX_ROWS, Cell, Grid
 from drugjax.tables.headings import HEADER_ROWS, Header, require_width, search
-from drugjax.tables.numbers import holds_value, read_complete
+from drugjax.tables.numbers import holds_value, read_complete, readings
 from drugjax.tables.options import TableOptions
-from drugjax.tables.sift import LevelFinder, Skip, levels_of
+from drugjax.tables.sift import LevelFinder, Skip, levels_of, warn
 from drugjax.tables.table import Table
 from drugjax.tables.words import folded, is_note, is_total, plain
 
@@ -27,8 +29,28 @@ def _rows(table: Table, options: TableOptions) -> list[int]:
     return [
         row
         for row in table.chosen_rows(options.where)
-        if not (skip and skip.covers(grid.filled(row))) and not is_note(grid.filled(row)[0].text)
+        if not (skip and skip.covers(grid.filled(row))) and not _is_blank_or_note(grid, row)
     ]
+
+
+def _is_blank_or_note(grid: Grid, row: int) -> bool:
+    return not grid.count(row) or is_note(grid.filled(row)[0].text)
+
+
+def _sum_of_the_rest(grid: Grid, levels: Mapping[int, str]) -> str | None:
+    """A level that is a total under a name of its own, as a province is under its districts."""
+    sums: dict[tuple[int, str], Counter[str]] = defaultdict(Counter)
+    for row, level in levels.items() if len(levels) <= MAX_ROWS else ():
+        for cell in grid.filled(row):
+            if cell.text != level:
+                for mark, value in readings(cell).items():
+                    sums[cell.column, mark][level] += value  # type: ignore[assignment]
+    for own in sums.values():
+        level, largest = own.most_common(1)[0]
+        # Small whole numbers add up by chance.
+        if len(own) > 2 and largest > 100 and math.isclose(2 * largest, own.total(), rel_tol=1e-4):
+            return level
+    return None
 
 
 def read_levels(path: Path, column: str, options: TableOptions) -> list[str]:
@@ -36,20 +58,25 @@ def read_levels(path: Path, column: str, options: TableOptions) -> list[str]:
 
     def find(grid: Grid) -> list[str] | None:
         found: dict[str, str] = {}
+        rows: dict[int, str] = {}
         for table in tables_with(grid, column):
             place = table.header.find(column)
             assert place is not None
             last = max(table.full_rows, default=len(grid.rows))
+            # Under a wide table, what follows a blank row or a note is footnotes.
+            ends = (r for r in range(last + 1, len(grid.rows)) if _is_blank_or_note(grid, r))
+            end = next(ends, len(grid.rows))
             for row in _rows(table, options):
-                # Under a wide table, lone cells after a blank row or a note are footnotes.
-                if row > last and any(
-                    not grid.count(r) or is_note(grid.filled(r)[0].text)
-                    for r in range(last + 1, row)
-                ):
-                    break
-                text = grid.cell(row, place).text
-                if (label := " ".join(plain(text).split())) and not is_total(label):
-                    found.setdefault(folded(label) or label, label)
+                label = " ".join(plain(text := grid.cell(row, place).text).split())
+                lone = grid.count(row) == 1 and table.full_rows
+                is_prose = len(label.split()) > 4 or text[:1] in "*(" or label.endswith(".")
+                if folded(label) and not is_total(label) and row < end and not (lone and is_prose):
+                    rows[row] = found.setdefault(folded(label), label)
+        if total := _sum_of_the_rest(grid, rows):
+            warn(
+                f"{path}: the level {total!r} is the sum of the others. If it is their total, "
+                f'leave it out with skip = ["{total}"], here and where values are read'
+            )
         return list(found.values()) or None
 
     with located(path):

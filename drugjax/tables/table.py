@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 
 from drugjax.errors import unknown_name
 from drugjax.tables.grid import Cell, Grid
-from drugjax.tables.headings import MAX_STACKED, Absent, Header
+from drugjax.tables.headings import HEADER_ROWS, MAX_STACKED, Absent, Header
 from drugjax.tables.numbers import is_words, readings
 from drugjax.tables.options import Choices
-from drugjax.tables.spellings import is_calendar, is_part_of_year
+from drugjax.tables.spellings import is_calendar, is_part_of_year, is_time
 from drugjax.tables.words import folded, is_note, plain
 
 SECTION = "section"
@@ -50,7 +50,7 @@ def _is_label(cell: Cell) -> bool:
 
 
 class Table:
-    """`stub` is how many columns, from the left, may hold labels; by default all."""
+    """If its times run across the top, `stub` is the number of columns before the first."""
 
     def __init__(
         self, grid: Grid, header: Header, end: int | None = None, stub: int | None = None
@@ -67,6 +67,30 @@ class Table:
     @classmethod
     def under(cls, grid: Grid, top: int) -> "Table":
         return cls(grid, Header(grid, range(top, top + 1), top))
+
+    @property
+    def runs_across(self) -> bool:
+        return self.stub is not None
+
+    @functools.cached_property
+    def label_columns(self) -> list[int]:
+        """The columns that may say what a row is."""
+        columns = range(self.header.width)
+        if self.stub is None:
+            return list(columns)
+        some = self.full_rows[:HEADER_ROWS]
+        return [
+            column
+            for column in columns
+            if column < self.stub
+            or (
+                not is_time(
+                    self.header.columns[column][self.header.top - self.header.rows.start].text
+                )
+                and not any(readings(self.grid.cell(row, column)) for row in some)
+                and any(is_words(self.grid.cell(row, column)) for row in some)
+            )
+        ]
 
     @functools.cached_property
     def full_rows(self) -> list[int]:
@@ -93,7 +117,7 @@ class Table:
                 label = cell
             elif new_block or (label and self.sections(cell.row) != self.sections(label.row)):
                 label = None
-            elif label and any(value != "" for value in self.grid.rows[cell.row][: self.stub]):
+            elif label and any(self.grid.cell(cell.row, c).value != "" for c in self.label_columns):
                 found[cell.row] = label
         return found
 
@@ -177,11 +201,11 @@ class Table:
 
     def difference(self, row: int, other: int, ignored: Sequence[int]) -> tuple[str, Cell] | None:
         """A heading under which two rows have different words, and the first row's."""
-        for column in range(self.stub or self.header.width):
+        for column in self.label_columns:
             one, two = self.label(row, column), self.label(other, column)
             if column in ignored or plain(one.text) == plain(two.text):
                 continue
-            if self.stub or any(is_words(c) or "-" in c.text[1:] for c in (one, two)):
+            if self.runs_across or any(is_words(c) or "-" in c.text[1:] for c in (one, two)):
                 return self.header.name(column), one
         apart = [cell for cell in self.sections(row) if cell not in self.sections(other)]
         return (SECTION, apart[-1]) if apart else None

@@ -151,9 +151,9 @@ def require_order_within_years(timed: Sequence[Timed]) -> None:
     for one in timed:
         if (year := one.entry.stamp.year_cell) and not one.entry.stamp.is_total:
             block = (year.row, year.column, one.levels, one.span.kind, one.entry.headings)
-            blocks.setdefault((*block, one.entry.table.stub and one.entry.value.row), []).append(
-                one
-            )
+            blocks.setdefault(
+                (*block, one.entry.table.runs_across and one.entry.value.row), []
+            ).append(one)
     for own in blocks.values():
         if len({one.span.start for one in own}) < len(own):
             continue  # repeated times have an error of their own

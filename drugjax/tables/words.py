@@ -32,7 +32,7 @@ _IDENTIFIER = re.compile(
 )
 _NOTE = re.compile(
     r"#|-{3}|(?:data |last )?(?:sources?|notes?|footnotes?|sumber|catatan|keterangan|champ|lecture|"
-    r"updated|extracted|downloaded|published|copyright)\b|\xa9|[^\W\d][^\d:]{2,}: *\S",
+    r"updated|extracted|downloaded|retrieved|generated|published|copyright|dataset)\b|\xa9",
     re.IGNORECASE,
 )
 _UNITS = {
@@ -45,9 +45,16 @@ _UNITS = {
 }
 
 
+def is_bare(text: str) -> bool:
+    """Whether it has only digits and their separators, as most cells do."""
+    return not text.strip("0123456789.,-/")
+
+
 @functools.lru_cache(maxsize=2**16)
 def plain(text: str) -> str:
     """Text without footnote marks, and with ordinary digits, spaces and minus signs."""
+    if is_bare(text):
+        return text
     text = text.replace("\xa0", " ").rstrip()
     for _ in range(8):
         mark = _MARK.search(text, max(0, len(text) - _LONGEST_MARK))
