@@ -3,15 +3,17 @@
 import dataclasses
 import html
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from drugjax.api.progress import progress_bars
+from drugjax.calibration.as_numpyro import as_numpyro
 from drugjax.calibration.calibration import Calibration
-from drugjax.checks import forecast, predict, robustness
+from drugjax.checks import forecast, held_out, predict, robustness
+from drugjax.checks.backtest import Backtest, backtest_at
 from drugjax.checks.findings import findings
 from drugjax.checks.identifiability import (
     Identifiability,
@@ -29,6 +31,12 @@ from drugjax.text import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def _warn(subject: str, problems: Sequence[str]) -> None:
+    if problems:
+        message = f"do not trust this {subject}: {'; '.join(problems)}"
+        warnings.warn(message, DrugjaxWarning, stacklevel=3)
 
 
 class Fit(Posterior):
@@ -50,10 +58,30 @@ class Fit(Posterior):
         return result_path(path)
 
     def plot(self, name: str | None = None) -> "Figure":
-        """The prior and the posterior of R0, or of another quantity."""
-        from drugjax.reports.fit_plots import plot_prior_posterior
+        """The prior and the posterior of R0, or of another quantity or cell. A quantity by
+        stratum is shown in rank, and a walk through time.
+        """
+        from drugjax.reports.fit_plots import plot_quantity
 
-        return plot_prior_posterior(self, name)
+        return plot_quantity(self, name)
+
+    def plot_levels(self, names: Sequence[str] | None = None) -> "Figure":
+        """Each level's data with its predictive band. `names` picks some, as "deaths[north]"."""
+        from drugjax.reports.level_plots import plot_levels
+
+        return plot_levels(self, names)
+
+    def plot_ranked(self) -> "Figure":
+        """The estimates of each prior by stratum, from the lowest level to the highest."""
+        from drugjax.reports.level_plots import plot_ranked
+
+        return plot_ranked(self)
+
+    def plot_walks(self) -> "Figure":
+        """Each random walk through time."""
+        from drugjax.reports.level_plots import plot_walks
+
+        return plot_walks(self)
 
     def with_predictions(self) -> "Fit":
         """The fit with ArviZ's prior_predictive, posterior_predictive and log_likelihood groups."""
@@ -74,13 +102,28 @@ class Fit(Posterior):
         draws: int = 1000,
     ) -> forecast.Forecast:
         """Run the draws forward. `changes`, such as `{"omega": "2 * omega"}`, hold from time
-        `at`.
+        `at`. Walks go on walking. If many draws cannot be used, it warns: see its `problems`.
         """
-        return forecast.forecast(self, times, changes=changes, at=at, draws=draws)
+        found = forecast.forecast(self, times, changes=changes, at=at, draws=draws)
+        _warn("forecast", found.problems)
+        return found
+
+    def r_t(
+        self,
+        times: Any,
+        *,
+        changes: Mapping[str, str | float] | None = None,
+        at: float | None = None,
+        draws: int = 1000,
+    ) -> pd.DataFrame:
+        """The effective reproduction number at each time, with its 95% interval."""
+        from drugjax.checks.effective import posterior_r_t
+
+        return posterior_r_t(self, times, changes, at, draws)
 
     def backtest(self) -> pd.DataFrame:
         """The rows after `until`: data, forecast, and the last fitted value carried forward."""
-        return forecast.backtest(self)
+        return held_out.backtest(self)
 
     def sensitivity(self) -> pd.DataFrame:
         """R0's indices with 95% intervals, and the probability that each is the largest in size."""
@@ -113,7 +156,23 @@ class Fit(Posterior):
 
     def _repr_html_(self) -> str:
         sentences = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self.findings())
-        return sentences + self.summary().to_html(float_format="{:.4g}".format, na_rep="")
+        return sentences + self.summary(brief=True).to_html(float_format="{:.4g}".format, na_rep="")
+
+
+def _calibration(
+    source: Any, settings: Mapping[str, Any], description: Mapping[str, Any]
+) -> Calibration:
+    if isinstance(source, Model):
+        calibration = Calibration(source)
+    elif isinstance(source, Calibration | str | Path):
+        calibration = source if isinstance(source, Calibration) else load_calibration(source)
+    else:
+        raise InputError(
+            f"expected the name of a fit, a path, a Calibration or a model, not {source!r}"
+        )
+    calibration = calibration.replace(**description)
+    given = {name: value for name, value in settings.items() if value is not None}
+    return calibration.replace(sampler=dataclasses.replace(calibration.sampler, **given))
 
 
 def fit(
@@ -133,31 +192,47 @@ def fit(
     Further keywords are those of Calibration, such as `priors`, `observe` and `until`; they replace
     the source's own. The methods "map" and "svi" are quick and approximate. Check `converged`.
     """
-    if isinstance(source, Model):
-        calibration = Calibration(source)
-    elif isinstance(source, Calibration | str | Path):
-        calibration = source if isinstance(source, Calibration) else load_calibration(source)
-    else:
-        raise InputError(
-            f"expected the name of a fit, a path, a Calibration or a model, not {source!r}"
-        )
-    calibration = calibration.replace(**description)
-    settings: dict[str, Any] = {
-        "chains": chains,
-        "draws": draws,
-        "warmup": warmup,
-        "target_accept": target_accept,
-    }
-    sampler = dataclasses.replace(
-        calibration.sampler, **{k: v for k, v in settings.items() if v is not None}
-    )
+    settings = {"chains": chains, "draws": draws, "warmup": warmup, "target_accept": target_accept}
+    calibration = _calibration(source, settings, description)
     with progress_bars(progress) as advance:
-        result = Fit._from(run(calibration.replace(sampler=sampler), method, seed, advance))
-    if result.problems:
-        warnings.warn(
-            f"do not trust this fit: {'; '.join(result.problems)}", DrugjaxWarning, stacklevel=2
-        )
+        result = Fit._from(run(calibration, method, seed, advance))
+    _warn("fit", result.problems)
     return result
+
+
+def backtest(
+    source: PathLike | Calibration,
+    origins: Sequence[float],
+    *,
+    horizon: int = 1,
+    method: str = "nuts",
+    seed: int = 0,
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
+) -> Backtest:
+    """Fit to the rows up to each origin, and score the forecasts of the next `horizon` times of
+    each series, beside naive ones.
+
+    The origins run in parallel: here, or on `scheduler`, a Dask address or Client.
+    """
+    calibration = _calibration(source, {"chains": chains, "draws": draws, "warmup": warmup}, {})
+    with progress_bars(progress) as advance:
+        found = backtest_at(calibration, origins, horizon, method, seed, scheduler, advance)
+    _warn("backtest", found.problems)
+    return found
+
+
+def numpyro_model(source: PathLike | Calibration) -> Callable[..., dict[str, Any]]:
+    """A fit's posterior as a plain NumPyro model, for its MCMC, SVI and Predictive.
+
+    Each prior is a site of its name, but a walk's is "NAME_steps"; the walk itself, and whatever
+    is derived, is a deterministic site. Each series is an observed site, or with `predict=True` a
+    simulated one. The model returns each compartment's path, and the times as "t".
+    """
+    return as_numpyro(_calibration(source, {}, {}))
 
 
 def load_fit(path: PathLike, *, model: Model | None = None) -> Fit:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from drugjax.calibration.laws import as_law
 from drugjax.calibration.observe import Observe
+from drugjax.calibration.priors import ByLevel, Walk, as_prior
 from drugjax.errors import InputError, located, require_count, require_known
 from drugjax.model.description import build_model, describe
-from drugjax.model.model import NON_NEGATIVE, Model, checked
+from drugjax.model.model import NON_NEGATIVE, Model, checked, start_of
 from drugjax.model.parser import finite_number
+
+SNAPSHOT = "snapshot_drift"
 
 
 def _positive(name: str, value: Any) -> float:
@@ -70,7 +72,11 @@ class Sampler:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """A fit file's contents. Rows after `until` are held out, to test forecasts against."""
+    """A fit file's contents. Rows after `until` are held out, to test forecasts against.
+
+    A prior may also be a dict with a fit file's keys, for one by stratum or a random walk. `start`
+    is by default the model's own.
+    """
 
     model: Model
     _: KW_ONLY
@@ -78,7 +84,7 @@ class Calibration:
     set: Mapping[str, str | float] = field(default_factory=dict)
     observe: Sequence[Observe] = ()
     snapshot: Snapshot | None = None
-    start: float = 0.0
+    start: float = None  # type: ignore[assignment]
     until: float | None = None
     r0_at: float | None = None
     sampler: Sampler = Sampler()
@@ -91,7 +97,7 @@ class Calibration:
         priors = {}
         for name, prior in self.priors.items():
             with located(f"priors.{name}"):
-                priors[name] = as_law(prior)
+                priors[name] = as_prior(prior)
         series: dict[str, Observe] = {}
         for one in [self.observe] if isinstance(self.observe, Observe) else self.observe:
             name = one.name
@@ -100,6 +106,8 @@ class Calibration:
             series[name] = dataclasses.replace(one, name=name)
         object.__setattr__(self, "priors", priors)
         object.__setattr__(self, "observe", tuple(series.values()))
+        if self.start is None:
+            object.__setattr__(self, "start", start_of(self.model))
         for name in ("start", "until", "r0_at", "published_r0"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, finite_number(name, getattr(self, name)))
@@ -117,13 +125,32 @@ class Calibration:
         return dataclasses.replace(self, **changes)
 
 
+def series_keys(calibration: Calibration) -> dict[str, str]:
+    """Each series' name as netCDF allows it, and different from every other."""
+    keys: dict[str, str] = {}
+    taken = {
+        "chain",
+        "draw",
+        *(("snapshot", "compartment", SNAPSHOT) if calibration.snapshot else ()),
+    }
+    for one in calibration.observe:
+        key = "".join(c if c.isalnum() or c in "_-" else "_" for c in one.name)
+        key = key.lstrip("-") or "observed"
+        endings = ["", *(f"_{part}" for part in ("row", "time", "low", "high", *one.by))]
+        while not taken.isdisjoint(key + ending for ending in endings):
+            key += f"_{len(keys) + 1}"
+        keys[one.name] = key
+        taken.update(key + ending for ending in endings)
+    return keys
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, Model):
         try:
             return describe(value)
         except InputError:
             return None
-    if isinstance(value, Calibration | Observe | Snapshot | Sampler):
+    if isinstance(value, Calibration | Observe | Snapshot | Sampler | ByLevel | Walk):
         return {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}

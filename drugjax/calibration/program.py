@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,8 +16,20 @@ from numpyro.distributions.transforms import biject_to
 from drugjax.calibration.calibration import Calibration
 from drugjax.calibration.layout import Layout, at_start, lay_out
 from drugjax.calibration.observe import Observe
-from drugjax.errors import InputError
+from drugjax.calibration.rows import (
+    Arguments,
+    Likelihood,
+    Rows,
+    law_at,
+    period_totals,
+    pick,
+    rows_of,
+    scores,
+)
+from drugjax.calibration.timeline import timeline_of
+from drugjax.calibration.unknowns import Unknown, bounded, rough_normal
 from drugjax.model import expression as ex
+from drugjax.model.equations import Scalars
 from drugjax.model.expression import TIME, Expr
 from drugjax.model.model import unpack
 from drugjax.solve.integrate import Method, integrate
@@ -26,33 +38,17 @@ from drugjax.solve.status import Status
 
 RTOL = 1e-6
 _MAX_STEPS = {"explicit": 2_000, "auto": 20_000}
-# Count likelihoods are undefined at a mean of exactly 0.
+# Count likelihoods have no slope at a mean of exactly 0.
 _TINY = 1e-100
-SNAPSHOT = "snapshot_drift"
 
 Point = Float[Array, " unknown"]  # the unknowns on an unbounded scale, as NUTS sees them
-Named = dict[str, Any]
+Named = dict[str, Any]  # each value is a number, or has one axis for each stratum
+States = Float[Array, "time cell"]
 
 
-class Rows(NamedTuple):
-    """One series. `at`, `begin` and `end` are places in the program's list of times."""
-
-    values: Float[Array, " row"]
-    columns: dict[str, Float[Array, " row"]]
-    at: Int[Array, " row"]
-    begin: Int[Array, " row"]
-    end: Int[Array, " row"]
-
-
-def _pick(values: Float[Array, " time"], places: Int[Array, " row"]) -> Float[Array, " row"]:
-    """`values[places]`. The gradient of indexing is a scatter, which stops XLA fusing NUTS's
-    loops.
-    """
-    if values.size * places.size > 10_000:
-        return values[places]
-    return jnp.where(places[:, None] == jnp.arange(len(values))[None, :], values[None, :], 0.0).sum(
-        1
-    )
+def _flat(parts: Sequence[Any], blocks: Sequence[Unknown]) -> Float[Array, " unknown"]:
+    pairs = zip(parts, blocks, strict=True)
+    return jnp.concatenate([jnp.broadcast_to(part, block.shape).ravel() for part, block in pairs])
 
 
 class Program(eqx.Module):
@@ -74,102 +70,199 @@ class Program(eqx.Module):
 
     @property
     def size(self) -> int:
-        return len(self.layout.unknowns)
+        return self.layout.size
 
-    def log_prior(self, point: Point) -> Float[Array, ""]:
-        measured = np.isin(self.layout.unknowns, self.layout.measured)
-        return jnp.sum(self.constrain(point)[1] * jnp.where(measured, 1.0, self.prior_power))
+    # From the unknowns to every fixed quantity
 
-    def resolve(self, choose: Callable[[int, str, Callable[[], dist.Distribution]], Any]) -> Named:
-        """Every fixed quantity by name; `choose(position, name, prior)` gives each unknown."""
-        model = self.layout.model
-        values: Named = dict(zip(model.inputs, self.defaults, strict=True))
+    def resolve(self, choose: Callable[[Unknown, Named], Any]) -> Named:
+        """Every fixed quantity by name; `choose(block, those so far)` gives each unknown."""
+        model, strata = self.layout.model, self.layout.model.strata
+        parameters, initial = model.split(self.defaults)
+        values = model.scope(initial, parameters)
+        del values[TIME]
         for name, step in self.layout.steps:
+            axes = self.layout.axes[name]
             if isinstance(step, Expr):
-                values[name] = jnp.asarray(ex.evaluate([step], values)[0], float)
+                value = strata.compact(jnp.asarray(ex.evaluate([step], values)[0], float), axes)
             else:
-                prior = functools.partial(step.build, values)
-                values[name] = choose(self.layout.unknowns.index(name), name, prior)
+                value = choose(step, values)
+            values[name] = strata.expand(value, axes)
         return values
 
-    def given(self, unknowns: Point) -> Named:
-        return self.resolve(lambda position, name, prior: unknowns[position])
+    def compact(self, values: Named) -> Named:
+        """Each value on its own axes, which are `layout.axes`."""
+        strata, axes = self.layout.model.strata, self.layout.axes
+        return {name: strata.compact(value, axes.get(name, ())) for name, value in values.items()}
+
+    def unknowns(self, values: Named) -> Float[Array, " unknown"]:
+        """The unknowns' values in one vector, as `given` takes them."""
+        blocks = self.layout.blocks
+        own = self.compact({block.key: values[block.key] for block in blocks})
+        return _flat([own[b.key][1:] if b.walk else own[b.key] for b in blocks], blocks)
+
+    def given(self, unknowns: Float[Array, " unknown"]) -> Named:
+        return self.resolve(lambda block, _: block.stored(unknowns))
 
     def constrain(self, point: Point) -> tuple[Named, Float[Array, " unknown"]]:
         """The quantities at a point, and each prior's log density on the unbounded scale."""
         densities = []
 
-        def choose(position: int, name: str, prior: Callable[[], dist.Distribution]) -> Any:
-            law = prior()
-            transform = biject_to(law.support)
-            value = transform(point[position])
-            densities.append(
-                law.log_prob(value) + transform.log_abs_det_jacobian(point[position], value)
-            )
+        def choose(block: Unknown, values: Named) -> Any:
+            draws, density = bounded(block.prior(values), block.part(point))
+            densities.append(density)
+            return block.value(draws, values)
+
+        return self.resolve(choose), _flat(densities, self.layout.blocks)
+
+    def unconstrain(self, unknowns: Float[Array, " unknown"]) -> Point:
+        parts = []
+
+        def choose(block: Unknown, values: Named) -> Any:
+            value = block.stored(unknowns)
+            parts.append(biject_to(block.prior(values).support).inv(block.draws(value, values)))
             return value
 
-        return self.resolve(choose), jnp.stack(densities)
+        self.resolve(choose)
+        return _flat(parts, self.layout.blocks)
 
-    def unconstrain(self, unknowns: Point) -> Point:
-        point = []
+    def _powers(self) -> Float[Array, " unknown"]:
+        blocks = self.layout.blocks
+        modelled = [block.is_pooled or block.name in self.layout.measured for block in blocks]
+        return jnp.where(
+            np.repeat(modelled, [block.size for block in blocks]), 1.0, self.prior_power
+        )
 
-        def choose(position: int, name: str, prior: Callable[[], dist.Distribution]) -> Any:
-            point.append(biject_to(prior().support).inv(unknowns[position]))
-            return unknowns[position]
+    def log_prior(self, point: Point) -> Float[Array, ""]:
+        return jnp.sum(self.constrain(point)[1] * self._powers())
+
+    def prior_shape(self, point: Point) -> tuple[Point, Point]:
+        """Each coordinate's prior, given its parents, as a normal curve's location and scale."""
+        curves = []
+
+        def choose(block: Unknown, values: Named) -> Any:
+            curves.append(rough_normal(law := block.prior(values)))
+            return block.value(bounded(law, block.part(point))[0], values)
 
         self.resolve(choose)
-        return jnp.stack(point)
+        location, scale = (_flat(parts, self.layout.blocks) for parts in zip(*curves, strict=True))
+        return location, scale / jnp.sqrt(self._powers())
 
-    def varying_at(self, values: Named, times: Any) -> Named:
+    # Through time
+
+    def varying_at(self, values: Named, time: Any) -> Named:
         varying = dict(self.layout.varying)
-        scope = {at_start(name): value for name, value in values.items()} | {TIME: times}
+        scope = {at_start(name): value for name, value in values.items()} | {TIME: time}
         return dict(zip(varying, ex.evaluate(list(varying.values()), scope), strict=True))
 
     def in_range(self, values: Named) -> Bool[Array, ""]:
-        scope = values | self.varying_at(values, jnp.append(self.times, self.start))
+        scope = values
+        if self.layout.varying:
+            knots = np.unique([knot for block in self.layout.blocks for knot in block.knots])
+            times = jnp.concatenate(
+                [self.times, self.start[None], jnp.minimum(knots, self.times[-1])]
+            )
+            scope = values | jax.vmap(functools.partial(self.varying_at, values))(times)
         checks = [
             jnp.all((scope[n] >= low) & (scope[n] <= high)) for n, (low, high) in self.layout.limits
         ]
         return functools.reduce(jnp.logical_and, checks, jnp.array(True))
 
-    def inputs(self, values: Named) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def inputs(self, values: Named) -> tuple[Scalars, Scalars]:
         """The parameters and initial state of the equations that are solved."""
         scope = values | {at_start(name): value for name, value in values.items()}
         solved = self.layout.solved
-        initial = tuple(scope.get(name, jnp.zeros(())) for name in solved.compartments)
-        return tuple(scope[name] for name in solved.parameters), initial
 
-    def solve(self, values: Named) -> tuple[Float[Array, "time compartment"], Int[Array, ""]]:
-        problem = Problem(*self.inputs(values), self.start, self.times)
+        def own(name: str) -> Array:
+            return solved.strata.compact(scope.get(name, jnp.zeros(())), solved.axes_of(name))
+
+        return tuple(map(own, solved.parameters)), tuple(map(own, solved.compartments))
+
+    def model_inputs(self, values: Named, time: Any) -> Float[Array, " input"]:
+        """The model's own inputs, with those that vary held as at one time."""
+        model, held = self.layout.model, values | self.varying_at(values, time)
+
+        def own(name: str) -> Array:
+            return model.strata.compact(jnp.asarray(held[name], float), model.axes_of(name))
+
+        return model.join(tuple(map(own, model.parameters)), tuple(map(own, model.compartments)))
+
+    def problem(self, values: Named) -> tuple[Problem, Bool[Array, ""], Int[Array, ""]]:
+        """What to solve, whether its values are within their ranges, and the steps allowed."""
         valid = self.in_range(values)
-        max_steps = jnp.where(valid, _MAX_STEPS[self.method], 0)
+        problem = Problem(*self.inputs(values), self.start, self.times)
+        return problem, valid, jnp.where(valid, _MAX_STEPS[self.method], 0)
+
+    def solve(self, values: Named) -> tuple[States, Int[Array, ""]]:
+        problem, valid, max_steps = self.problem(values)
         states, status = integrate(self.layout.solved, self.method, problem, RTOL, max_steps)
         return states, jnp.where(valid, status, Status.INVALID_INPUT)
 
-    def likelihoods(self, values: Named, states: Array) -> list[tuple[dist.Distribution, Array]]:
+    # From the states to the data
+
+    def _arguments(
+        self, likelihood: Likelihood, rows: Rows, values: Named, states: States
+    ) -> Arguments:
+        solved, formula = self.layout.solved, likelihood.formula
+        strata, seen = solved.strata, {}
+        for name in sorted(formula.names & set(solved.compartments)):
+            path = states[:, solved.state_spans[name]].reshape(len(states), *solved.shape_of(name))
+            totalled = name in solved.restarting
+            own = period_totals(path, rows, likelihood.longest) if totalled else pick(path, rows.at)
+            seen[name] = own + jnp.where(own == 0, _TINY, 0.0)
+        changing = {TIME, *seen, *dict(self.layout.varying)}
+        moving = [name for name, term in formula.terms if not term.names.isdisjoint(changing)]
+        axes = dict(zip(dict(formula.terms), likelihood.axes, strict=True))
+
+        def terms(scope: Named, names: Sequence[str]) -> Named:
+            found = formula.evaluate(scope, names)
+            return {n: strata.compact(jnp.asarray(v, float), axes[n]) for n, v in found.items()}
+
+        def in_period(time: Array, own: Named) -> Named:
+            own = {name: strata.expand(value, solved.axes_of(name)) for name, value in own.items()}
+            return terms(values | self.varying_at(values, time) | own | {TIME: time}, moving)
+
+        found = terms(values, [name for name in axes if name not in moving])
+        found |= jax.vmap(in_period)(self.times[rows.at], seen)
+        if rows.period is not None:
+            for name, value in found.items():
+                places = [rows.period] * (name in moving) + [rows.levels[a] for a in axes[name]]
+                found[name] = value[tuple(places)]
+        return rows.columns | found
+
+    def arguments(self, values: Named, states: States) -> list[Arguments]:
+        """For each series, all that its likelihood is built from."""
+        pairs = zip(self.layout.likelihoods, self.series, strict=True)
+        return [self._arguments(likelihood, rows, values, states) for likelihood, rows in pairs]
+
+    def steadiness(self, values: Named, states: States) -> list[dist.Distribution]:
+        """For a snapshot, the distribution in which each growth rate is observed to be 0."""
+        if not (steady := self.layout.steady):
+            return []
+        ends, names = states[self.horizon_at], self.layout.solved.compartments
+        ratios = jnp.stack([ends[names.index(name)] / values[name] for name in steady])
+        growth = jnp.log(ratios) / (self.times[self.horizon_at] - self.start)
+        return [dist.Normal(growth, self.drift, validate_args=False)]
+
+    def likelihoods(self, values: Named, states: States) -> list[tuple[dist.Distribution, Array]]:
         """The distribution and the observed values of each series, then of the snapshot."""
-        model, found = self.layout.model, []
-        names = self.layout.solved.compartments
-        for law, rows in zip(self.layout.likelihoods, self.series, strict=True):
-            times = self.times[rows.at]
-            scope = rows.columns | values | self.varying_at(values, times) | {TIME: times}
-            for i, name in enumerate(names):
-                if name in model.compartments:
-                    scope[name] = _pick(states[:, i], rows.at) + _TINY
-                else:
-                    scope[name] = jnp.maximum(
-                        _pick(states[:, i], rows.end) - _pick(states[:, i], rows.begin), _TINY
-                    )
-            lets = {name: value for name, value in model.definitions.items() if name in law.names}
-            scope.update(zip(lets, ex.evaluate(list(lets.values()), scope), strict=True))
-            found.append((law.build(scope).expand(rows.values.shape), rows.values))
-        if steady := self.layout.steady:
-            ends = states[self.horizon_at]
-            ratios = jnp.stack([ends[names.index(name)] / values[name] for name in steady])
-            growth = jnp.log(ratios) / (self.times[self.horizon_at] - self.start)
-            found.append(
-                (dist.Normal(growth, self.drift, validate_args=False), jnp.zeros(len(steady)))
-            )
+        parts = zip(
+            self.layout.likelihoods, self.series, self.arguments(values, states), strict=True
+        )
+        found = [(law_at(own, given).expand(r.values.shape), r.values) for own, r, given in parts]
+        return found + [
+            (law, jnp.zeros(law.batch_shape)) for law in self.steadiness(values, states)
+        ]
+
+    def _scores(self, values: Named, states: States) -> list[list[Array]]:
+        found = map(scores, self.layout.likelihoods, self.series, self.arguments(values, states))
+        return [*found, *([law.log_prob(0.0)] for law in self.steadiness(values, states))]
+
+    def log_likelihoods(self, values: Named, states: States) -> list[Float[Array, " row"]]:
+        """Of each row of each series, then of the snapshot."""
+        found = [jnp.concatenate(parts) for parts in self._scores(values, states)]
+        for number, rows in enumerate(self.series):
+            if rows.groups is not None:
+                found[number] = found[number][jnp.argsort(jnp.concatenate(rows.groups))]
         return found
 
     def potential(self, point: Point) -> tuple[Float[Array, ""], Int[Array, ""]]:
@@ -178,10 +271,8 @@ class Program(eqx.Module):
         """
         values, priors = self.constrain(point)
         states, status = self.solve(values)
-        measured = np.isin(self.layout.unknowns, self.layout.measured)
-        density = jnp.sum(priors * jnp.where(measured, 1.0, self.prior_power))
-        for law, observed in self.likelihoods(values, states):
-            density += law.log_prob(observed).sum()
+        density = jnp.sum(priors * self._powers())
+        density += sum(part.sum() for parts in self._scores(values, states) for part in parts)
         return jnp.where((status == Status.OK) & jnp.isfinite(density), -density, jnp.inf), status
 
 
@@ -189,25 +280,6 @@ class Program(eqx.Module):
 def potential_and_gradient(program: Program, point: Point) -> Any:
     """((potential, status), gradient). Compiled functions that call this share one trace of it."""
     return jax.value_and_grad(program.potential, has_aux=True)(point)
-
-
-def _periods(one: Observe, start: float) -> tuple[np.ndarray, np.ndarray]:
-    times = np.asarray(one.times)
-    if times[0] < start:
-        raise InputError(
-            f"{one.name} has a row at {times[0]:g}, before start = {start:g}. "
-            "Move start, or leave early rows out with from"
-        )
-    if one.period is None:
-        return times, times
-    begin = times - one.period * (one.time_is == "end")
-    if (early := begin < start - 1e-9 * one.period).any():
-        raise InputError(
-            f"the period of {one.name}'s row at {times[early][0]:g} begins before start = "
-            f"{start:g}. "
-            'Move start back, or set time_is = "start" if a row\'s time opens its period'
-        )
-    return np.maximum(begin, start), times + one.period * (one.time_is == "start")
 
 
 def compile_program(
@@ -219,25 +291,17 @@ def compile_program(
     method: Method = "explicit",
 ) -> Program:
     """The program for the fitted rows, or for other `series`, further `times` and a scenario."""
+    timeline = timeline_of(calibration, series, times)
     series = calibration.split()[0] if series is None else series
     snapshot, start = calibration.snapshot, calibration.start
-    layout = lay_out(calibration, series, changes)
-    if not series and snapshot is None and not len(times):
-        raise InputError("there is nothing to fit: give observe or snapshot")
-    spans = [(np.asarray(one.times), *_periods(one, start)) for one in series]
-    horizon = [start + snapshot.horizon] if snapshot else []
-    grid = np.unique(np.concatenate([times, horizon, *(part for span in spans for part in span)]))
-    _, parameters, initial = unpack(calibration.model)
-    rows = tuple(
-        Rows(one.values, dict(one.columns), *(np.searchsorted(grid, part) for part in span))  # type: ignore[arg-type]
-        for one, span in zip(series, spans, strict=True)
-    )
+    layout = lay_out(calibration, series, timeline, changes)
+    model, parameters, initial = unpack(calibration.model)
     numbers: Any = (
-        np.array([*parameters, *initial]),
+        model.join(parameters, initial),
         np.float64(start),
-        grid,
-        rows,
-        np.searchsorted(grid, horizon[0] if horizon else start),
+        timeline.times,
+        tuple(rows_of(one, model.strata, timeline) for one in series),
+        np.searchsorted(timeline.times, start + (snapshot.horizon if snapshot else 0)),
         np.float64(snapshot.drift if snapshot else 1),
         np.float64(1),
     )

@@ -4,6 +4,7 @@ import numpy as np
 
 from drugjax.calibration.calibration import Calibration
 from drugjax.checks.posterior import Posterior
+from drugjax.checks.trust import some
 from drugjax.sampling.nuts import MAX_TREE_STEPS
 
 _APPROXIMATIONS = {
@@ -73,7 +74,7 @@ def cautions(posterior: Posterior) -> list[str]:
                 f"{missing.mean():.1%} of the {group} draws have no R0, and are left out of its "
                 "summary."
             )
-    if len(record.modes) > 1:
+    if len(record.modes) > 1 and "share" not in record.modes[0]:
         gaps = listed(
             [f"{record.modes[0]['log_density'] - m['log_density']:.1f}" for m in record.modes[1:]]
         )
@@ -108,11 +109,16 @@ def diagnostics_sentence(posterior: Posterior) -> str:
     )
 
 
+def uninformed_sentence(posterior: Posterior) -> str:
+    names = posterior.uninformed
+    return f"The data did not inform {listed(names) if len(names) <= 20 else some(names)}."
+
+
 def findings(posterior: Posterior) -> list[str]:
     sentences = [f"Do not trust this fit: {problem}." for problem in posterior.problems]
     sentences += r0_sentences(posterior)
     if posterior.uninformed:
-        sentences.append(f"The data did not inform {listed(posterior.uninformed)}.")
+        sentences.append(uninformed_sentence(posterior))
     return [
         *sentences,
         assumption(posterior.calibration),

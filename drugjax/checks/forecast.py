@@ -2,90 +2,162 @@
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from jaxtyping import Float
 
 from drugjax.calibration.calibration import Calibration
 from drugjax.calibration.observe import Observe
-from drugjax.calibration.program import compile_program
+from drugjax.checks.ahead import from_time, run_ahead
+from drugjax.checks.later_rows import at_times, by_level
 from drugjax.checks.posterior import Posterior
-from drugjax.checks.predict import bands, predict
-from drugjax.errors import InputError, NumericalError, located, require_count, require_known
-from drugjax.model import expression as ex
-from drugjax.model.expression import TIME, Expr
+from drugjax.checks.predict import Predicted, predict
+from drugjax.checks.summary import bands, cell_name
+from drugjax.checks.trust import some
+from drugjax.errors import InputError, NumericalError, require_count
+from drugjax.model.equations import Equations
 from drugjax.model.model import equations_of
-from drugjax.model.parser import finite_number, parse
 from drugjax.solve.simulate import checked_times
 
 MAX_VALUES = 2 * 10**7
+# Each tail beyond a 95% band holds 2.5% of the draws, and the lost ones are seldom typical.
+MAX_LOST = 0.01
+Paths = dict[str, Float[np.ndarray, "draw time"]]
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Draws by (draw, time). `states` holds the compartments; `observations` adds observation
-    noise.
+    """Draws by (draw, time). `states` holds the compartments and tallies; `observations` adds
+    observation noise, and `expected` is its mean. A name's cells follow it, as "U[15-24]".
 
-    A series of flow totals has NaN at times whose period begins before the fit's start.
+    A series of flow totals has NaN at times whose period begins before the fit's start. Any other
+    NaN is a draw that could not be used: `unusable` counts those by time, `notes` says why, and
+    `problems` says so where they matter.
     """
 
     calibration: Calibration
     scenario: str
     times: np.ndarray
-    states: dict[str, np.ndarray]
-    observations: dict[str, np.ndarray]
+    states: Paths
+    observations: Paths
+    expected: Paths = field(default_factory=dict)
+    unusable: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)  # by kind and name
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def _table(self, **groups: Paths) -> pd.DataFrame:
+        frames = []
+        for kind, group in groups.items():
+            for name, draws in group.items():
+                key = ("state" if kind == "state" else "observation", name)
+                lost = self.unusable.get(key, np.zeros(len(self.times), int))
+                # What is left of less than half of the draws says nothing about the rest.
+                shown = np.where(np.isnan(draws).mean(0) > 0.5, np.nan, draws)
+                about = {"kind": kind, "name": name, "time": self.times}
+                frame = pd.DataFrame({**about, **bands(shown), "unusable": lost})
+                frames.append(frame[np.isfinite(draws).any(0) | (lost > 0)])
+        return pd.concat(frames, ignore_index=True)
 
     def to_pandas(self) -> pd.DataFrame:
         """The median and 95% interval of each quantity at each time."""
-        frames = []
-        for kind, group in (("state", self.states), ("observation", self.observations)):
-            for name, draws in group.items():
-                known = np.isfinite(draws).any(0)
-                frames.append(
-                    pd.DataFrame(
-                        {
-                            "kind": kind,
-                            "name": name,
-                            "time": self.times[known],
-                            **bands(draws[:, known]),
-                        }
-                    )
-                )
-        return pd.concat(frames, ignore_index=True)
+        return self._table(state=self.states, observation=self.observations)
+
+    def to_xarray(self) -> xr.Dataset:
+        """The draws of the states and of the observations, with a dimension for each stratum."""
+        equations = equations_of(self.calibration.model).with_tallies()
+        levels, found = equations.strata.levels, {}
+        wanted = [
+            (name, name, equations.axes_of(name), self.states) for name in equations.compartments
+        ]
+        for one in self.calibration.observe:
+            key = (
+                f"{one.name} (observed)"
+                if one.name in (*self.states, *levels, "draw", "time")
+                else one.name
+            )
+            wanted.append((key, one.name, tuple(one.by), self.observations))
+        missing = np.full_like(next(iter(self.states.values())), np.nan)
+        for key, name, axes, paths in wanted:
+            shape = [len(levels[axis]) for axis in axes]
+            cells = (
+                cell_name(name, tuple(levels[axis][i] for axis, i in zip(axes, place, strict=True)))
+                for place in np.ndindex(*shape)
+            )
+            draws = np.stack([paths.get(cell, missing) for cell in cells], -1)
+            found[key] = (("draw", "time", *axes), draws.reshape(*missing.shape, *shape))
+        return xr.Dataset(found, {"time": self.times, **{k: list(v) for k, v in levels.items()}})
+
+    def difference(self, baseline: "Forecast") -> pd.DataFrame:
+        """This scenario less another, draw by draw, for the states and the expected observations.
+
+        What the two share cancels, so the band is often far narrower than either forecast's.
+        """
+        shapes = [next(iter(one.states.values())).shape for one in (self, baseline)]
+        same = self.calibration is baseline.calibration and shapes[0] == shapes[1]
+        if not same or not np.array_equal(self.times, baseline.times):
+            raise InputError(
+                "a difference needs forecasts from one fit, with equal times and draws"
+            )
+        lost = {key: np.maximum(n, baseline.unusable[key]) for key, n in self.unusable.items()}
+        return dataclasses.replace(self, unusable=lost)._table(
+            state={name: draws - baseline.states[name] for name, draws in self.states.items()},
+            expected={
+                name: draws - baseline.expected[name] for name, draws in self.expected.items()
+            },
+        )
 
     def _repr_html_(self) -> str:
         return self.to_pandas().to_html(max_rows=20)
 
 
-def _scenario(
-    posterior: Posterior, changes: Mapping[str, str | float], at: float | None
-) -> dict[str, Expr]:
-    parameters = equations_of(posterior.calibration.model).parameters
-    if changes and at is None:
-        raise InputError("a scenario needs at: the time from which its changes hold")
-    require_known("parameter", changes, parameters)
+def require_solved(found: Predicted) -> list[str]:
+    """Raise if many solves failed, and give a note if a few did."""
+    failed = ~found.solved
+    text = (
+        f"{failed.sum()} of {len(failed)} draws cannot be run this far: the solve fails, "
+        "or a parameter leaves its range"
+    )
+    if failed.mean() > MAX_LOST:
+        raise NumericalError(text)
+    return [f"{text}. They are left out."] if failed.any() else []
+
+
+def _state_paths(
+    equations: Equations, states: Float[np.ndarray, "draw time cell"], model: Equations
+) -> Paths:
     found = {}
-    for name, change in changes.items():
-        with located(f"the change to {name}"):
-            begun = ex.build(">=", ex.symbol(TIME), ex.number(finite_number("at", at)))
-            found[name] = ex.build("where", begun, parse(change), ex.symbol(name))
+    for name in model.with_tallies().compartments:
+        cells = states[:, :, np.ravel(equations.places(name))]
+        found[name] = cells.sum(-1)
+        found.update(zip(equations.cells_of(name), np.moveaxis(cells, -1, 0), strict=True))
     return found
 
 
-def _at_times(one: Observe, times: np.ndarray, start: float) -> tuple[Observe | None, np.ndarray]:
-    """A series at other times, with each column as in the nearest earlier row, and which it
-    covers.
-    """
-    nearest = np.maximum(np.searchsorted(one.times, times, "right") - 1, 0)
-    period = None if one.period is None else one.period[nearest]
-    covered = times - (period if period is not None and one.time_is == "end" else 0) >= start - 1e-9
-    columns = {name: column[nearest] for name, column in one.columns.items()}
-    moved = dataclasses.replace(
-        one, times=times, values=np.asarray(one.values)[nearest], columns=columns, period=period
-    )
-    return moved.rows(covered), covered
+def _series_paths(one: Observe, draws: Float[np.ndarray, "draw row"], times: np.ndarray) -> Paths:
+    found = {}
+    for name, rows in by_level(one).items():
+        own = np.asarray(one.times)[rows]
+        places = np.minimum(np.searchsorted(own, times), len(own) - 1)
+        found[name] = np.where(own[places] == times, draws[:, rows[places]], np.nan)
+    return found
+
+
+def _losses(
+    lost: Mapping[str, np.ndarray], times: np.ndarray, count: int, what: str
+) -> tuple[list[str], list[str]]:
+    """A problem if many draws are lost at some time, or else a note if any is."""
+    worst = np.max([np.zeros(len(times), int), *lost.values()], axis=0)
+    if not worst.any():
+        return [], []
+    matter = worst > MAX_LOST * count
+    names = some([name for name, counts in lost.items() if counts.any()], 6)
+    first = times[np.argmax(matter if matter.any() else worst > 0)]
+    text = f"from time {first:g}, up to {worst.max()} of {count} draws {what.format(names)}"
+    return ([text], []) if matter.any() else ([], [f"F{text[1:]}."])
 
 
 def forecast(
@@ -103,75 +175,46 @@ def forecast(
     """
     calibration = posterior.calibration
     times = checked_times(times, calibration.start)
-    names = equations_of(calibration.model).compartments
-    require_count("draws", draws, 1, MAX_VALUES // (len(times) * len(names)))
-    saved = [
-        one for one in calibration.observe if getattr(one.likelihood, "source", True) is not None
-    ]
-    moved = [
-        (one, covered)
-        for one, covered in (_at_times(o, times, calibration.start) for o in saved)
-        if one
-    ]
-    scenario = _scenario(posterior, changes or {}, at)
-    program = compile_program(
-        calibration,
-        [one for one, _ in moved],
-        times=times,
-        changes=scenario,
-        method=posterior._program.method,
+    model = equations_of(calibration.model)
+    require_count("draws", draws, 1, max(1, MAX_VALUES // (len(times) * len(model.cells))))
+    saved = [o for o in calibration.observe if getattr(o.likelihood, "source", True) is not None]
+    series = list(filter(None, (at_times(o, np.unique(times), calibration.start) for o in saved)))
+    program, unknowns = run_ahead(
+        posterior, times, series=series, changes=from_time(changes or {}, at), draws=draws
     )
-    found = predict(program, posterior._unknowns(draws), posterior.record.seed)
-    if (failed := np.isnan(found.states).any((1, 2))).any():
-        raise NumericalError(
-            f"{failed.sum()} of {len(failed)} draws cannot be run this far: the solve fails, "
-            "or a parameter leaves its range"
-        )
-    states = found.states[:, np.searchsorted(np.asarray(program.times), times)]
-    observations = {one.name: np.full((len(states), len(times)), np.nan) for one, _ in moved}
-    for (one, covered), simulated in zip(moved, found.simulated, strict=False):
-        observations[one.name][:, covered] = simulated
+    found = predict(program, unknowns, posterior.record.seed, "states", "simulated", "expected")
+    notes, failed = require_solved(found), int((~found.solved).sum())
+    at_wanted = found.states[:, np.searchsorted(np.asarray(program.times), times)]
+    states = _state_paths(program.layout.solved, at_wanted, model)
+    observations, expected, impossible = {}, {}, {}
+    for one, simulated, means in zip(series, found.simulated, found.expected, strict=False):
+        observations |= _series_paths(one, simulated, times)
+        expected |= _series_paths(one, means, times)
+        counts = np.isnan(simulated[found.solved]).sum(0, keepdims=True)
+        for name, row in _series_paths(one, counts, times).items():
+            impossible[name] = np.nan_to_num(row[0], nan=-failed).astype(int)
+    negative = {name: (states[name] < 0).sum(0) for name in model.cells}
+    problems = []
+    for lost, what in (
+        (negative, "put {} below zero, so a rate has turned negative or drains what is empty"),
+        (
+            impossible,
+            "give the likelihood of {} impossible arguments, and are left out of its band",
+        ),
+    ):
+        serious, slight = _losses(lost, times, len(unknowns), what)
+        problems, notes = problems + serious, notes + slight
+    for one in series:
+        if one.columns and times[-1] > np.max(saved[[o.name for o in saved].index(one.name)].times):
+            notes.append(
+                f"After the last row of {one.name}, {some(list(one.columns))} stays as there."
+            )
+    none = np.zeros(len(times), int)
+    unusable = {("state", name): failed + negative.get(name, none) for name in states}
+    unusable |= {("observation", name): failed + lost for name, lost in impossible.items()}
     text = ", ".join(f"{name} = {change}" for name, change in (changes or {}).items())
+    scenario = f"{text} from {at:g}" if text else "no change"
+    notes += program.beyond_inputs()
     return Forecast(
-        calibration,
-        f"{text} from {at:g}" if text else "no change",
-        times,
-        {name: states[:, :, i] for i, name in enumerate(names)},
-        observations,
+        calibration, scenario, times, states, observations, expected, unusable, problems, notes
     )
-
-
-def backtest(posterior: Posterior) -> pd.DataFrame:
-    """The forecast of each held-out row, beside the data and the last fitted value carried
-    forward.
-    """
-    fitted, held_out = posterior.calibration.split()
-    if not held_out:
-        raise InputError("no rows were held out; fit with until")
-    ahead = forecast(
-        posterior, np.unique(np.concatenate([np.asarray(one.times) for one in held_out]))
-    )
-    last = {one.name: np.asarray(one.values)[-1] for one in fitted}
-    frames = []
-    for one in held_out:
-        draws = ahead.observations[one.name][:, np.searchsorted(ahead.times, one.times)]
-        columns = {"name": one.name, "time": one.times, "observed": one.values, **bands(draws)}
-        frames.append(pd.DataFrame({**columns, "carried_forward": last.get(one.name, np.nan)}))
-    return pd.concat(frames, ignore_index=True)
-
-
-def backtest_findings(table: pd.DataFrame) -> list[str]:
-    found = []
-    for name, rows in table.groupby("name", sort=False):
-        model, naive = (
-            (rows[column] - rows["observed"]).abs().mean()
-            for column in ("median", "carried_forward")
-        )
-        inside = rows["observed"].between(rows["lower"], rows["upper"]).sum()
-        winner = "the model wins" if model < naive else "carrying forward wins"
-        found.append(
-            f"{name}: mean absolute error {model:,.6g} for the model and {naive:,.6g} for the "
-            "last value "
-            f"carried forward, so {winner}; {inside} of {len(rows)} rows lie in the 95% band."
-        )
-    return found

@@ -5,7 +5,7 @@ import pandas as pd
 
 from drugjax.analysis.batch_r0 import batch_r0
 from drugjax.checks.posterior import Posterior
-from drugjax.checks.predict import bands
+from drugjax.checks.summary import bands
 from drugjax.errors import NumericalError
 
 

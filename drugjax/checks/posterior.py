@@ -7,17 +7,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Bool, Float
 
 from drugjax.calibration.calibration import Calibration
-from drugjax.calibration.draws import frozen_equations, quantities, stored_name
-from drugjax.calibration.program import SNAPSHOT, Program, compile_program
-from drugjax.checks.diagnostics import mixing
+from drugjax.calibration.draws import frozen_equations, held_inputs, stored_name
+from drugjax.calibration.program import Program, compile_program
+from drugjax.checks import trust
+from drugjax.checks.datasets import draws_dataset, observed_dataset
+from drugjax.checks.summary import COLUMNS, cell_names, extremes, summarise
 from drugjax.errors import InputError, require_count, require_known
 from drugjax.model.model import Model
 from drugjax.solve.batch import Batch
 
-INTERVAL = (0.025, 0.975)
-MAX_R_HAT, MIN_ESS = 1.01, 400
 UNINFORMED = 0.2  # contraction below which a quantity counts as not informed by the data
 
 
@@ -39,49 +40,6 @@ class Record:
     notes: list[str] = field(default_factory=list)
 
 
-def series_key(name: str) -> str:
-    """A series' name as netCDF allows it."""
-    return "".join(c if c.isalnum() or c in "_-" else "_" for c in name).lstrip("-") or "observed"
-
-
-def draws_dataset(draws: dict[str, np.ndarray]) -> xr.Dataset:
-    """Arrays shaped (chain, draw), or (chain, draw, row) for a series."""
-    variables = {
-        series_key(name) if row.ndim > 2 else name: (
-            ("chain", "draw", f"{series_key(name)}_row")[: row.ndim],
-            row,
-        )
-        for name, row in draws.items()
-    }
-    chains, count = next(iter(draws.values())).shape[:2]
-    return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(count)})
-
-
-def _observed(calibration: Calibration) -> xr.Dataset:
-    data = xr.Dataset()
-    for one in calibration.split()[0]:
-        key = series_key(one.name)
-        data[key] = xr.DataArray(
-            one.values, {f"{key}_time": (f"{key}_row", one.times)}, f"{key}_row"
-        )
-    if snapshot := calibration.snapshot:
-        data["snapshot"] = xr.DataArray(
-            list(snapshot.state.values()), {"compartment": list(snapshot.state)}
-        )
-        data[SNAPSHOT] = (f"{SNAPSHOT}_row", np.zeros(len(snapshot.steady)))
-    return data
-
-
-def _contraction(prior: np.ndarray, posterior: np.ndarray) -> float:
-    if prior.min() > 0 and posterior.min() > 0:
-        prior, posterior = np.log(prior), np.log(posterior)
-    return (
-        float(1 - posterior.var() / prior.var())
-        if prior.std() > 1e-12 * np.abs(prior).max()
-        else np.nan
-    )
-
-
 class Posterior:
     def __init__(self, calibration: Calibration, record: Record, data: xr.DataTree) -> None:
         self.calibration = calibration
@@ -90,37 +48,61 @@ class Posterior:
 
     @classmethod
     def of(cls, calibration: Calibration, record: Record, **groups: dict[str, np.ndarray]) -> Self:
-        datasets = {name: draws_dataset(draws) for name, draws in groups.items() if draws}
-        return cls(
-            calibration,
-            record,
-            xr.DataTree.from_dict({**datasets, "observed_data": _observed(calibration)}),
-        )
+        """From groups of arrays shaped (chain, draw, ...), named as `named_draws` names them."""
+        layout = compile_program(calibration).layout
+        coords = {stored_name(name): layout.coords(name) for name in layout.uncertain}
+        datasets = {
+            name: draws_dataset(draws, {} if name == "sample_stats" else coords)
+            for name, draws in groups.items()
+            if draws
+        }
+        datasets["observed_data"] = observed_dataset(calibration)
+        return cls(calibration, record, xr.DataTree.from_dict(datasets))
 
     @functools.cached_property
     def _program(self) -> Program:
         return compile_program(self.calibration, method=self.record.solver)  # type: ignore[arg-type]
 
     def draws(self, name: str, group: str = "posterior") -> np.ndarray:
-        """One quantity's draws from all chains, from the "posterior" or the "prior"."""
+        """The draws from all chains of a quantity, or of a cell such as "level[north]", from the
+        "posterior" or the "prior". A quantity with strata or times keeps those axes.
+        """
         if name == "R0" and self.record.no_r0:
             raise InputError(self.record.no_r0)
-        require_known("quantity", [name], list(map(str, self.data[group].data_vars)))
-        return np.asarray(self.data[group][name]).ravel()
+        variables = {str(key): value for key, value in self.data[group].data_vars.items()}
+        if name in variables:
+            return variables[name].values.reshape(-1, *variables[name].shape[2:])
+        whole = variables.get(str(name).partition("[")[0])
+        cells = [] if whole is None else cell_names(whole)
+        require_known("quantity", [name], cells or list(variables))
+        return self.draws(name.partition("[")[0], group).reshape(-1, len(cells))[
+            :, cells.index(name)
+        ]
 
-    def _valid(self, group: str = "posterior") -> np.ndarray:
-        return np.isfinite(self.draws(stored_name(self._program.layout.unknowns[0]), group))
+    def _valid(self, group: str = "posterior") -> Bool[np.ndarray, " draw"]:
+        draws = self.draws(stored_name(self._program.layout.unknowns[0]), group)
+        return np.isfinite(draws).reshape(len(draws), -1).all(1)
 
-    def _unknowns(self, count: int | None = None, group: str = "posterior") -> np.ndarray:
-        """(draw, unknown) for the draws that are within range, evenly thinned to `count`."""
-        names = self._program.layout.unknowns
-        rows = np.stack([self.draws(stored_name(name), group) for name in names], 1)
-        rows = rows[self._valid(group)]
-        return rows[np.linspace(0, len(rows) - 1, min(count or len(rows), len(rows))).astype(int)]
+    def _unknowns(
+        self, count: int | None = None, group: str = "posterior"
+    ) -> Float[np.ndarray, "draw unknown"]:
+        """The draws that are within range, evenly thinned to `count`, as `Program.given` takes
+        them.
+        """
+        kept = np.flatnonzero(self._valid(group))
+        kept = kept[np.linspace(0, len(kept) - 1, min(count or len(kept), len(kept))).astype(int)]
+        parts = []
+        for block in self._program.layout.blocks:
+            draws = self.draws(stored_name(block.name), group)[kept]
+            parts.append((draws[:, 1:] if block.walk else draws).reshape(len(kept), block.size))
+        return np.hstack(parts)
 
-    def _inputs(self, count: int | None = None) -> np.ndarray:
+    def _inputs(self, count: int | None = None) -> Float[np.ndarray, "input draw"]:
+        return self._inputs_of(self._unknowns(count))
+
+    def _inputs_of(self, unknowns: np.ndarray) -> Float[np.ndarray, "input draw"]:
         time = self.calibration.start if self.calibration.r0_at is None else self.calibration.r0_at
-        return quantities(self._program, time, self._unknowns(count), unbounded=False)[1]
+        return held_inputs(self._program, time, unknowns)
 
     def _batch(self, count: int | None = None) -> Batch:
         """The model at each draw, with its rates held at `r0_at`."""
@@ -128,71 +110,52 @@ class Posterior:
             frozen_equations(self._program.layout, self.calibration), self._inputs(count)
         )
 
+    def _model_at(self, inputs: Float[np.ndarray, " input"]) -> Model:
+        equations = self._program.layout.model
+        parameters, initial = equations.split(inputs)
+        values = zip(
+            (*equations.parameters, *equations.compartments), (*parameters, *initial), strict=True
+        )
+        fitted = self._program.layout.changed
+        return self.calibration.model.set(**{n: np.asarray(v) for n, v in values if n in fitted})
+
     def _as_sets(
         self, count: int | None, through_time: bool
     ) -> tuple[Model, dict[str, np.ndarray]]:
         """The model with what all draws share, and a column for each input that differs."""
         if count is not None:
             require_count("the number of draws", count, 1, 10**9)
-        if self._program.layout.varying and (through_time or self.calibration.r0_at is None):
+        layout = self._program.layout
+        if layout.varying and (through_time or self.calibration.r0_at is None):
             raise InputError(
                 "this fit's parameters change in time, so its draws are not fixed sets; use its "
                 "forecast"
             )
-        rows = dict(zip(self._program.layout.model.inputs, self._inputs(count), strict=True))
-        uncertain = {*self._program.layout.uncertain, *dict(self._program.layout.varying)}
-        model = self.calibration.model.set(**{name: row[0] for name, row in rows.items()})
-        return model, {name: row for name, row in rows.items() if name in uncertain} or rows
+        inputs = self._inputs(count)
+        rows = dict(zip(layout.model.inputs, inputs, strict=True))
+        uncertain = {*layout.uncertain, *dict(layout.varying)}
+        differing = {name: row for name, row in rows.items() if name in uncertain or np.ptp(row)}
+        return self._model_at(inputs[:, 0]), differing or rows
 
     def model(self) -> Model:
         """The model at the most central draw, with rates that vary in time held at `r0_at`."""
-        ranks = pd.DataFrame(self._unknowns()).rank(pct=True).to_numpy() - 0.5
+        unknowns = self._unknowns()
+        ranks = pd.DataFrame(unknowns).rank(pct=True).to_numpy() - 0.5
         distance = (ranks**2).mean(1)
         if not self.record.no_r0 and np.isfinite(r0 := self.draws("R0")).sum() == len(ranks):
             distance += 25 * (pd.Series(r0[np.isfinite(r0)]).rank(pct=True).to_numpy() - 0.5) ** 2
-        names = self._program.layout.model.inputs
-        return self.calibration.model.set(
-            **dict(zip(names, self._inputs()[:, distance.argmin()], strict=True))
-        )
+        return self._model_at(self._inputs_of(unknowns[[distance.argmin()]])[:, 0])
 
     @functools.cached_property
     def _summary(self) -> pd.DataFrame:
-        rows = {}
-        for name, variable in self.data["posterior"].data_vars.items():
-            draws, prior = (
-                v[np.isfinite(v)] for v in (self.draws(str(name)), self.draws(str(name), "prior"))
-            )
-            if not len(draws) or not len(prior):
-                continue
-            ess, r_hat = (
-                mixing(np.asarray(variable)) if self.record.method == "nuts" else (np.nan, np.nan)
-            )
-            rows[name] = {
-                "mean": draws.mean(),
-                "sd": draws.std(ddof=1),
-                **dict(
-                    zip(
-                        ("median", "lower", "upper"),
-                        np.quantile(draws, (0.5, *INTERVAL)),
-                        strict=True,
-                    )
-                ),
-                "ess_bulk": ess,
-                "r_hat": r_hat,
-                **dict(
-                    zip(
-                        ("prior_median", "prior_lower", "prior_upper"),
-                        np.quantile(prior, (0.5, *INTERVAL)),
-                        strict=True,
-                    )
-                ),
-                "contraction": _contraction(prior, draws),
-            }
-        return pd.DataFrame.from_dict(rows, orient="index")
+        posterior, prior = (self.data[group].to_dataset() for group in ("posterior", "prior"))
+        return summarise(posterior, prior, mixed=self.record.method == "nuts")
 
-    def summary(self) -> pd.DataFrame:
-        """One row for each quantity. `lower` and `upper` bound the 95% equal-tailed interval."""
-        return self._summary.copy()
+    def summary(self, *, brief: bool = False) -> pd.DataFrame:
+        """One row for each quantity or cell. `lower` and `upper` bound the 95% equal-tailed
+        interval. With `brief`, a quantity of many cells shows only its lowest and highest.
+        """
+        return (extremes(self._summary) if brief else self._summary)[list(COLUMNS)].copy()
 
     @property
     def p_r0_above_1(self) -> float | None:
@@ -210,45 +173,21 @@ class Posterior:
     @property
     def uninformed(self) -> list[str]:
         """The quantities with a prior that the data hardly narrowed, and hardly moved."""
-        found = []
-        for name in self.calibration.priors:
-            row = self._summary.loc[stored_name(name)]
-            low, high = np.nanquantile(self.draws(stored_name(name), "prior"), (0.25, 0.75))
-            if row["contraction"] < UNINFORMED and low < row["median"] < high:
+        table, found = self._summary, []
+        walks = [block.name for block in self._program.layout.blocks if block.walk]
+        for name in self._program.layout.with_priors:
+            rows = table[table["quantity"] == stored_name(name)]
+            left = rows.index[(rows["contraction"] < UNINFORMED) & rows["unmoved"]]
+            if len(left) and len(left) == len(rows):
                 found.append(name)
+            elif name not in walks:
+                found += list(left)
         return found
 
     @property
     def problems(self) -> list[str]:
         """Why the draws cannot be trusted; empty if they can."""
-        record, table, found = self.record, self._summary, list(self.record.problems)
-        if not record.settled:
-            found.append("the optimiser did not settle at a summit; use the method nuts")
-        if len(record.chain_groups) > 1:
-            density = np.asarray(self.data["sample_stats"]["lp"])
-            groups = (
-                f"chains {group} at log density {density[group].mean():.1f}"
-                for group in record.chain_groups
-            )
-            found.append(
-                f"the chains landed in {len(record.chain_groups)} different modes: "
-                f"{'; '.join(groups)}"
-            )
-        if len(high := table.index[table["r_hat"] >= MAX_R_HAT]):
-            found.append(f"R-hat is {MAX_R_HAT} or more for {', '.join(high)}; take more draws")
-        if len(low := table.index[table["ess_bulk"] < MIN_ESS]):
-            found.append(
-                f"the effective sample size is below {MIN_ESS} for {', '.join(low)}; take more "
-                "draws"
-            )
-        if record.method == "nuts" and table["r_hat"].isna().all():
-            found.append("the chains did not move")
-        if self.divergences:
-            found.append(
-                f"{self.divergences} transitions diverged; raise target_accept, or keep each "
-                "prior within its range"
-            )
-        return found
+        return trust.problems(self)
 
     @property
     def converged(self) -> bool:

@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
-from drugjax.calibration.program import SNAPSHOT, Program
+from drugjax.calibration.observe import Observe
+from drugjax.calibration.program import Program
+from drugjax.calibration.support import has_valid_arguments
+from drugjax.checks.datasets import rows_dataset
 from drugjax.checks.diagnostics import psis_loo
-from drugjax.checks.posterior import INTERVAL, Posterior, draws_dataset
-from drugjax.errors import InputError
+from drugjax.checks.posterior import Posterior
+from drugjax.errors import InputError, NumericalError
 from drugjax.solve.batch import on_all_devices
 from drugjax.solve.status import Status, void_unless
 
@@ -22,59 +27,68 @@ MAX_PARETO_K = 0.7
 
 
 class Predicted(NamedTuple):
-    """Draws on the first axis; NaN where the solve failed. The lists have one array per series."""
+    """Draws on the first axis; NaN where the solve failed or a likelihood's arguments are
+    impossible. The lists have one array for each series, or none if they were not wanted.
+    """
 
+    solved: Any
     states: Any
     simulated: list[Any]
+    expected: list[Any]
     log_likelihood: list[Any]
 
 
+def _mean(law: dist.Distribution) -> Any:
+    try:
+        return jnp.broadcast_to(law.mean, law.batch_shape).astype(float)
+    except NotImplementedError:
+        return jnp.full(law.batch_shape, jnp.nan)
+
+
 @functools.partial(jax.jit, static_argnums=1)
-def _predict(program: Program, simulate: bool, unknowns: Any, keys: Any) -> Predicted:
+def _predict(program: Program, wanted: frozenset[str], unknowns: Any, keys: Any) -> Predicted:
     def one(given: Any) -> Predicted:
         values = program.given(given[0])
         states, status = program.solve(values)
         ok = status == Status.OK
         # Some samplers never return when given NaN.
-        laws = program.likelihoods(values, jnp.where(ok, states, 1.0))
-        keys = jax.random.split(jax.random.wrap_key_data(given[1]), len(laws))
-        simulated = [
-            law.sample(key).astype(float)
-            for (law, _), key in zip(laws, keys, strict=True)
-            if simulate
-        ]
-        return void_unless(
-            ok, Predicted(states, simulated, [law.log_prob(observed) for law, observed in laws])
-        )
+        safe = jnp.where(ok, states, 1.0)
+        simulated, expected, scores = [], [], []
+        if "simulated" in wanted:
+            laws = [law for law, _ in program.likelihoods(values, safe)]
+            keys = jax.random.split(jax.random.wrap_key_data(given[1]), len(laws))
+            for law, key in zip(laws, keys, strict=True):
+                valid = has_valid_arguments(law)
+                simulated.append(void_unless(valid, law.sample(key).astype(float)))
+                expected += [void_unless(valid, _mean(law))] if "expected" in wanted else []
+        if "log_likelihood" in wanted:
+            scores = program.log_likelihoods(values, safe)
+        kept = states if "states" in wanted else None
+        return Predicted(ok, *void_unless(ok, (kept, simulated, expected, scores)))
 
     return jax.lax.map(one, (unknowns, keys))
 
 
-def predict(program: Program, unknowns: np.ndarray, seed: int, simulate: bool = True) -> Predicted:
+def predict(
+    program: Program, unknowns: Float[np.ndarray, "draw unknown"], seed: int, *wanted: str
+) -> Predicted:
+    """`wanted` names the fields of the result to fill."""
     count = len(unknowns)
     padded = np.pad(unknowns, ((0, -count % _DRAWS_PER_CALL), (0, 0)), mode="edge")
     keys = np.random.SeedSequence([seed, 2**20]).generate_state(2 * len(padded)).reshape(-1, 2)
 
-    def run(own: Program, rows: np.ndarray) -> Predicted:
+    def run(own: Program) -> Predicted:
         def call(part: np.ndarray, device: Any) -> Predicted:
-            return jax.device_get(
-                _predict(jax.device_put(own, device), simulate, padded[part], keys[part])
-            )
+            placed = jax.device_put(own, device)
+            return jax.device_get(_predict(placed, frozenset(wanted), padded[part], keys[part]))
 
-        parts = on_all_devices(call, np.split(rows, len(rows) // _DRAWS_PER_CALL))
+        parts = on_all_devices(call, list(np.arange(len(padded)).reshape(-1, _DRAWS_PER_CALL)))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
-    found = run(program, np.arange(len(padded)))
-    if program.method == "explicit" and np.isnan(found.states).any():
-        found = run(program.replace(method="auto"), np.arange(len(padded)))
+    found = run(program)
+    if program.method == "explicit" and not found.solved.all():
+        found = run(program.replace(method="auto"))
     return found
-
-
-def series_names(posterior: Posterior) -> list[str]:
-    calibration = posterior.calibration
-    return [one.name for one in calibration.split()[0]] + [SNAPSHOT] * (
-        calibration.snapshot is not None
-    )
 
 
 def with_predictions(posterior: Posterior) -> Posterior:
@@ -82,47 +96,42 @@ def with_predictions(posterior: Posterior) -> Posterior:
     if "log_likelihood" in posterior.data.children:
         return posterior
     groups = {name: child.to_dataset() for name, child in posterior.data.children.items()}
-    names = series_names(posterior)
     for source in ("prior", "posterior"):
         shape = tuple(posterior.data[source].sizes[dim] for dim in ("chain", "draw"))
-        valid = posterior._valid(source)
-        found = predict(
-            posterior._program, posterior._unknowns(group=source), posterior.record.seed
-        )
+        valid, unknowns = posterior._valid(source), posterior._unknowns(group=source)
+        seed = posterior.record.seed
+        found = predict(posterior._program, unknowns, seed, "simulated", "log_likelihood")
         wanted = {f"{source}_predictive": found.simulated}
         if source == "posterior":
             wanted["log_likelihood"] = found.log_likelihood
         for group, series in wanted.items():
-            arrays = {
-                name: np.full((len(valid), rows.shape[1]), np.nan)
-                for name, rows in zip(names, series, strict=True)
-            }
-            for array, rows in zip(arrays.values(), series, strict=True):
+            arrays = [np.full((len(valid), rows.shape[1]), np.nan) for rows in series]
+            for array, rows in zip(arrays, series, strict=True):
                 array[valid] = rows
-            groups[group] = draws_dataset(
-                {name: array.reshape(*shape, -1) for name, array in arrays.items()}
+            groups[group] = rows_dataset(
+                posterior.calibration, [array.reshape(*shape, -1) for array in arrays]
             )
     return Posterior(posterior.calibration, posterior.record, xr.DataTree.from_dict(groups))
-
-
-def bands(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """The median and the 95% interval over the first axis."""
-    return dict(
-        zip(
-            ("median", "lower", "upper"),
-            np.nanquantile(draws, (0.5, *INTERVAL), axis=0),
-            strict=True,
-        )
-    )
 
 
 def _pointwise_loo(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
     if posterior.record.method != "nuts":
         raise InputError("comparing models needs fits by the method nuts")
-    rows = np.hstack(
-        predict(posterior._program, posterior._unknowns(), 0, simulate=False).log_likelihood
-    )
-    return psis_loo(rows.reshape(posterior.data["posterior"].sizes["chain"], -1, rows.shape[1]))
+    found = predict(posterior._program, posterior._unknowns(), 0, "log_likelihood")
+    rows, sizes = np.hstack(found.log_likelihood), posterior.data["posterior"].sizes
+    if lost := sizes["chain"] * sizes["draw"] - np.isfinite(rows).all(1).sum():
+        raise NumericalError(
+            f"{lost} draws of {posterior.calibration.name} give the data no finite likelihood"
+        )
+    return psis_loo(rows.reshape(sizes["chain"], -1, rows.shape[1]))
+
+
+def _same_rows(first: Sequence[Observe], second: Sequence[Observe]) -> bool:
+    def numbers(series: Sequence[Observe]) -> np.ndarray:
+        parts = [np.ravel(p) for one in series for p in (one.times, one.values, one.bounds or ())]
+        return np.concatenate(parts)
+
+    return np.array_equal(numbers(first), numbers(second), equal_nan=True)
 
 
 def compare(fits: Sequence[Posterior]) -> pd.DataFrame:
@@ -133,16 +142,12 @@ def compare(fits: Sequence[Posterior]) -> pd.DataFrame:
     """
     if not fits:
         raise InputError("there are no fits to compare")
-    data = [[(np.asarray(o.times), o.values) for o in fit.calibration.split()[0]] for fit in fits]
-    flat = [
-        np.concatenate([part for pair in series for part in pair] or [np.empty(0)])
-        for series in data
-    ]
     if any(fit.calibration.snapshot for fit in fits):
         raise InputError(
             "a snapshot's drift is an assumption, not data, so such fits cannot be compared"
         )
-    if any(not np.array_equal(own, flat[0]) for own in flat):
+    data = [fit.calibration.split()[0] for fit in fits]
+    if not all(_same_rows(own, data[0]) for own in data):
         raise InputError("fits can be compared only on the same observations, in the same order")
     names = [fit.calibration.name for fit in fits]
     names = [

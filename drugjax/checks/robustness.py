@@ -7,12 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from drugjax.calibration.draws import named_draws, prior_points, quantities
+from drugjax.calibration.draws import named_draws, prior_points
 from drugjax.calibration.program import Program
 from drugjax.checks.diagnostics import mixing
-from drugjax.checks.posterior import MAX_R_HAT, Posterior
-from drugjax.checks.predict import bands
+from drugjax.checks.posterior import Posterior
 from drugjax.checks.run import Progress, prior_scales, run_nuts, silent
+from drugjax.checks.summary import bands
+from drugjax.checks.trust import MAX_R_HAT
 from drugjax.errors import InputError, require_count, require_known
 from drugjax.model.model import checked
 from drugjax.sampling.optimise import polish
@@ -20,6 +21,7 @@ from drugjax.solve.batch import on_all_devices
 
 # In a profile the priors are this weak: enough to stop flat directions running off, and no more.
 _FAINT = 1e-4
+_MOST_PROFILED = 100
 
 
 @jax.jit
@@ -105,10 +107,24 @@ def r0_by_prior_width(
 
 
 @jax.jit
-def _prior_slopes(program: Program, points: Any) -> Any:
-    return jax.vmap(
-        lambda point: jax.numpy.diagonal(jax.jacfwd(lambda p: program.constrain(p)[1])(point))
-    )(points)
+def _bounded(program: Program, points: Any) -> Any:
+    return jax.vmap(lambda point: program.unknowns(program.constrain(point)[0]))(points)
+
+
+def _own_priors(program: Program) -> dict[str, int]:
+    """The place of each unknown whose prior is the user's belief, and no part of the model."""
+    layout = program.layout
+    blocks = [b for b in layout.blocks if b.name in layout.with_priors and not b.is_pooled]
+    return {cell: block.first + i for block in blocks for i, cell in enumerate(block.cells)}
+
+
+@jax.jit
+def _prior_slopes(program: Program, points: Any, places: Any) -> Any:
+    def slopes(place: Any) -> Any:
+        own = jax.grad(lambda point: program.constrain(point)[1][place])
+        return jax.vmap(own)(points)[:, place]
+
+    return jax.lax.map(slopes, places).T
 
 
 def r0_by_prior(posterior: Posterior) -> pd.DataFrame:
@@ -120,21 +136,34 @@ def r0_by_prior(posterior: Posterior) -> pd.DataFrame:
     program = posterior._program
     with np.errstate(divide="ignore"):
         log_r0 = np.log(posterior.draws("R0")[posterior._valid()])
-    slopes = np.asarray(_prior_slopes(program, posterior_points(posterior)))[np.isfinite(log_r0)]
+    own = _own_priors(program)
+    places = np.array(list(own.values()), int)
+    slopes = np.asarray(_prior_slopes(program, posterior_points(posterior), places))
+    slopes = slopes[np.isfinite(log_r0)]
     log_r0 = log_r0[np.isfinite(log_r0)]
     products = (
         -(log_r0 - log_r0.mean())[:, None]
         * (slopes - slopes.mean(0))
-        * prior_scales(prior_of(posterior))
+        * prior_scales(prior_of(posterior))[places]
     )
     table = {
         "r0_change_percent": 100 * np.expm1(products.mean(0)),
         "se": 100 * products.std(0) / np.sqrt(len(log_r0)),
     }
-    frame = pd.DataFrame(table, list(program.layout.unknowns)).loc[
-        list(posterior.calibration.priors)
-    ]
+    frame = pd.DataFrame(table, list(own))
     return frame.sort_values("r0_change_percent", key=np.abs, ascending=False)
+
+
+def why_no_profile(posterior: Posterior) -> str | None:
+    layout = posterior._program.layout
+    if pooled := [block.name for block in layout.blocks if block.is_pooled]:
+        return (
+            f"the prior of {pooled[0]} is a part of the model, which the likelihood alone leaves "
+            "out"
+        )
+    if layout.size > _MOST_PROFILED:
+        return f"a profile takes {_MOST_PROFILED} unknowns at most, not {layout.size:,}"
+    return None if layout.with_priors else "the fit has no priors"
 
 
 def profile(
@@ -145,17 +174,13 @@ def profile(
     Values whose `log_likelihood` is above -1.92 form a 95% interval; a flat profile is
     unidentified.
     """
-    program, unknowns = (
-        posterior._program.replace(prior_power=_FAINT),
-        posterior._program.layout.unknowns,
-    )
-    names = (
-        list(posterior.calibration.priors)
-        if names is None
-        else [names]
-        if isinstance(names, str)
-        else names
-    )
+    if reason := why_no_profile(posterior):
+        raise InputError(f"there are no profiles, as {reason}")
+    program = posterior._program.replace(prior_power=_FAINT)
+    unknowns = [cell for block in program.layout.blocks for cell in block.cells]
+    if names is None:
+        names = list(_own_priors(program))
+    names = [names] if isinstance(names, str) else names
     require_known("quantity with a prior", names, unknowns)
     require_count("points", points, 3, 1000)
     draws = posterior_points(posterior)
@@ -183,7 +208,7 @@ def profile(
         pd.DataFrame(
             {
                 "name": name,
-                "value": quantities(program, 0, tops)[0][unknowns.index(name)],
+                "value": np.asarray(_bounded(program, tops))[:, unknowns.index(name)],
                 "log_likelihood": heights - best,
             }
         )

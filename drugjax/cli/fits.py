@@ -5,13 +5,30 @@ import re
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Option, echo
 
 import drugjax as dj
 from drugjax.cli import common as cli
-from drugjax.cli.common import CsvOut, Force, Json, Plot, Result, Seed, Times, Until
+from drugjax.cli.common import Force, Json, Result, Seed
+from drugjax.errors import InputError
 
 _SHOWN = ["median", "lower", "upper", "prior_median", "contraction", "ess_bulk", "r_hat"]
+_PLOTS = ("r0", "posterior", "levels", "estimates", "walks")
+
+FitSource = Annotated[
+    str,
+    Argument(
+        metavar="FIT",
+        help=(
+            "A fit file, or indonesia, burkina-faso, indonesia-surveys, us-heroin, "
+            "us-heroin-constant or simulated-panel."
+        ),
+    ),
+]
+Method = Annotated[str, Option(help="nuts; or map or svi, which are approximate.")]
+Chains = Annotated[int | None, Option(help="By default the fit file's, or 4.")]
+Draws = Annotated[int | None, Option(help="For each chain. By default the fit file's, or 1000.")]
+Warmup = Draws
 
 
 def _fresh_folder(name: str) -> Path:
@@ -20,29 +37,28 @@ def _fresh_folder(name: str) -> Path:
     return next(folder for folder in folders if not folder.exists())
 
 
+def _plots(result: "dj.Fit") -> dict[str, Any]:
+    """The plots that suit a fit, each as a function that draws it."""
+    blocks = result._program.layout.blocks
+    suits = {
+        "posterior" if result.p_r0_above_1 is None else "r0": result.plot,
+        "levels": any(one.by for one in result.calibration.split()[0]) and result.plot_levels,
+        "estimates": any(block.axes and not block.walk for block in blocks) and result.plot_ranked,
+        "walks": any(block.walk for block in blocks) and result.plot_walks,
+    }
+    return {name: draw for name, draw in suits.items() if draw and len(result.summary())}
+
+
 def fit(
-    source: Annotated[
-        str,
-        Argument(
-            metavar="FIT",
-            help=(
-                "A fit file, or indonesia, burkina-faso, indonesia-surveys, us-heroin or "
-                "us-heroin-constant."
-            ),
-        ),
-    ],
+    source: FitSource,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="By default a new folder under results/.")
     ] = None,
     seed: Seed = 0,
-    method: Annotated[str, Option(help="nuts; or map or svi, which are approximate.")] = "nuts",
-    chains: Annotated[int | None, Option(help="By default the fit file's, or 4.")] = None,
-    draws: Annotated[
-        int | None, Option(help="For each chain. By default the fit file's, or 1000.")
-    ] = None,
-    warmup: Annotated[
-        int | None, Option(help="For each chain. By default the fit file's, or 1000.")
-    ] = None,
+    method: Method = "nuts",
+    chains: Chains = None,
+    draws: Draws = None,
+    warmup: Warmup = None,
     target_accept: Annotated[
         float | None, Option(help="Nearer 1 is slower and diverges less.")
     ] = None,
@@ -60,7 +76,7 @@ def fit(
 ) -> None:
     """Fit a model to data, for a posterior on R0."""
     from drugjax.files.fit_result import result_path
-    from drugjax.files.output import require_writable
+    from drugjax.files.output import require_writable, writing_together
 
     fixed = {
         name: cli.number(name, text) for name, text in cli.pairs("--set", "NAME=VALUE", set).items()
@@ -73,9 +89,13 @@ def fit(
     )
     saved = result_path(out or _fresh_folder(calibration.name))
     prefix = f"{saved.stem}-" if out and out.suffix == ".nc" else ""
-    table, plot = saved.with_name(f"{prefix}summary.csv"), saved.with_name(f"{prefix}r0.png")
-    for path in (saved, table, plot):
-        require_writable(path, force)
+    table, plots = f"{prefix}summary.csv", {name: f"{prefix}{name}.png" for name in _PLOTS}
+    files = [saved.name, table, *plots.values()]
+    for name in files:
+        require_writable(saved.with_name(name), force)
+    read = [one.summary() for one in calibration.observe]
+    for line in read:
+        echo(line, err=json)
     result = dj.fit(
         calibration,
         method=method,
@@ -85,12 +105,12 @@ def fit(
         warmup=warmup,
         target_accept=target_accept,
     )
-    result.save(saved, force=force)
-    summary = result.summary()
-    cli.save_table(summary.rename_axis("name"), table, force)
-    if result.p_r0_above_1 is None:
-        plot = saved.with_name(f"{prefix}posterior.png")
-    cli.save_plot(result.plot, plot, force)
+    summary, drawn = result.summary(), _plots(result)
+    with writing_together(saved.parent, files, force) as drafts:
+        result.save(drafts / saved.name)
+        cli.save_table(summary.rename_axis("name"), drafts / table, force)
+        for name, draw in drawn.items():
+            cli.save_plot(draw, drafts / plots[name], force)
     data = {
         "summary": summary.to_dict("index"),
         **{
@@ -103,14 +123,26 @@ def fit(
         "approximate": method != "nuts",
         "published_r0": calibration.published_r0,
         "findings": result.findings(),
+        "read": read,
         "out": str(saved),
     }
     shown = (
-        summary[_SHOWN]
+        result.summary(brief=True)[_SHOWN]
         .round({"contraction": 2, "ess_bulk": 0, "r_hat": 3})
         .dropna(axis=1, how="all")
     )
-    cli.show(json, data, result.findings(), shown, f"Saved {saved}, {table.name} and {plot.name}")
+    more = (
+        f"Of many cells, the lowest and highest are shown. {table} has all {len(summary):,} rows."
+    )
+    *others, last = [str(saved), table, *(plots[name] for name in drawn)]
+    cli.show(
+        json,
+        data,
+        result.findings(),
+        shown,
+        more * (len(shown) < len(summary)),
+        f"Saved {', '.join(others)} and {last}",
+    )
     cli.finish(result.converged)
 
 
@@ -125,12 +157,18 @@ def check(
     json: Json = False,
 ) -> None:
     """Predictive plots, identifiability, profiles, and how R0 moves with the assumptions."""
+    from drugjax.checks.robustness import why_no_profile
+
     loaded = cli.open_fit(result)
     plots = {name: out / f"{name}.png" if out else None for name in ("predictive", "profile")}
     for path in plots.values():
         cli.check_targets(force, plot=path)
     cli.save_plot(loaded.plot_predictive, plots["predictive"], force)
-    sentences, tables = dj.identifiability(loaded).findings(), {}
+    sentences, tables = [], {}
+    try:
+        sentences += dj.identifiability(loaded).findings()
+    except InputError as error:
+        sentences.append(f"Identifiability is left out, as {error}.")
     if loaded.p_r0_above_1 is not None:
         tables["r0_by_prior"] = loaded.r0_by_prior().rename_axis("prior").reset_index()
         if refit:
@@ -138,7 +176,9 @@ def check(
         if refit and loaded.calibration.snapshot:
             tables["r0_by_drift"] = loaded.r0_by_drift().reset_index()
     data: dict[str, Any] = {name: table.to_dict("records") for name, table in tables.items()}
-    if profile and loaded.calibration.priors:
+    if profile and (reason := why_no_profile(loaded)):
+        sentences.append(f"Profiles are left out, as {reason}.")
+    elif profile:
         profiles = loaded.profile()
         cli.save_plot(lambda: dj.plot_profile(profiles), plots["profile"], force)
         ends = profiles.groupby("name", sort=False)["log_likelihood"].agg(
@@ -167,51 +207,4 @@ def compare(
     cli.show(json, {"fits": table.to_dict("index")}, table, note)
 
 
-def forecast(
-    result: Result,
-    times: Times = None,
-    until: Until = None,
-    change: Annotated[
-        list[str] | None,
-        Option(metavar="NAME=EXPRESSION", help='A scenario, such as "omega=2*omega". Repeatable.'),
-    ] = None,
-    at: Annotated[float | None, Option(help="The time from which the changes hold.")] = None,
-    draws: Annotated[int, Option(help="How many of the posterior's draws to run.")] = 1000,
-    out: CsvOut = None,
-    plot: Plot = None,
-    force: Force = False,
-    json: Json = False,
-) -> None:
-    """Forecasts and scenarios with 95% bands. Held-out rows are scored."""
-    import numpy as np
-    import pandas as pd
-
-    from drugjax.checks.forecast import backtest_findings
-
-    loaded, changes = cli.open_fit(result), cli.pairs("--change", "NAME=EXPRESSION", change)
-    cli.check_targets(force, out, plot)
-    start, held_out = loaded.calibration.start, loaded.calibration.split()[1]
-    if held_out and times is None and until is None:
-        until = max(float(np.max(one.times)) for one in held_out)
-    wanted = cli.chosen_times(times, until, start)
-    if until is not None and 2 <= until - start <= 100:
-        wanted = np.append(np.arange(start, until), until)
-    runs = [loaded.forecast(wanted, draws=draws)]
-    if changes or at is not None:
-        runs.append(loaded.forecast(wanted, changes=changes, at=at, draws=draws))
-    table = pd.concat(
-        [one.to_pandas().assign(scenario=one.scenario) for one in runs], ignore_index=True
-    )
-    cli.save_table(table, out, force)
-    cli.save_plot(lambda: dj.plot_forecast(*runs), plot, force)
-    data: dict[str, Any] = {"forecast": table.to_dict("records")}
-    parts = [table if times else table[table["time"] == wanted[-1]].reset_index(drop=True)]
-    if held_out:
-        scored = loaded.backtest()
-        data["backtest"] = scored.to_dict("records")
-        parts += [scored, backtest_findings(scored)]
-    cli.show(json, data, *parts)
-    cli.finish(loaded.converged)
-
-
-COMMANDS = {"Data": [fit, check, compare, forecast]}
+COMMANDS = {"Data": [fit, check, compare]}

@@ -7,11 +7,22 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from drugjax.calibration.program import SNAPSHOT
-from drugjax.checks.posterior import Posterior, series_key
-from drugjax.checks.predict import bands
+from drugjax.calibration.calibration import SNAPSHOT, series_keys
+from drugjax.calibration.observe import Observe
+from drugjax.checks.later_rows import by_level
+from drugjax.checks.posterior import Posterior
+from drugjax.checks.summary import bands
 from drugjax.errors import require_known
 from drugjax.reports import style
+from drugjax.reports.level_plots import (
+    band,
+    data_marks,
+    fullest_legend,
+    plot_ranked,
+    plot_walks,
+    small_multiples,
+    time_axis,
+)
 from drugjax.reports.style import Figure
 
 if TYPE_CHECKING:
@@ -40,14 +51,28 @@ def _log_axis(ax: Any, finest: float = 1e4) -> None:
     style.plain_ticks(ax.xaxis)
 
 
-def plot_prior_posterior(posterior: Posterior, name: str | None = None) -> Figure:
+def plot_quantity(posterior: Posterior, name: str | None = None) -> Figure:
+    """By default R0, or else the first single number."""
+    table = posterior._summary
+    single = table.index[table.index == table["quantity"]]
+    name = name or str(single[0] if len(single) else table["quantity"].iloc[0])
+    if posterior.draws(name).ndim == 1:
+        return plot_prior_posterior(posterior, name)
+    walks = [block.name for block in posterior._program.layout.blocks if block.walk]
+    return (plot_walks if name in walks else plot_ranked)(posterior, [name])
+
+
+def plot_prior_posterior(posterior: Posterior, name: str) -> Figure:
     table = posterior.summary()
-    name = name or str(table.index[0])
+    require_known("quantity that varies", [name], table.index.tolist())
     groups = {
         group: (d := posterior.draws(name, group))[np.isfinite(d)]
         for group in ("prior", "posterior")
     }
     published = posterior.calibration.published_r0 if name == "R0" else None
+    if groups["posterior"].min() > 0 and groups["prior"].min(initial=1) == 0:
+        groups["prior"] = groups["prior"][groups["prior"] > 0]  # a vague one underflows
+    groups = {group: draws for group, draws in groups.items() if len(draws)}
     log = all(draws.min() > 0 for draws in groups.values())
     forward, back = (np.log, np.exp) if log else (np.asarray, np.asarray)
     marks = [1.0] * (name == "R0") + ([published] if published else [])
@@ -57,7 +82,8 @@ def plot_prior_posterior(posterior: Posterior, name: str | None = None) -> Figur
     margin = 0.08 * (np.ptp(ends) or 1)
     grid = np.linspace(ends.min() - margin, ends.max() + margin, 500)
     figure, (ax,) = style.panels()
-    for (group, draws), colour in zip(groups.items(), (style.GREY, style.BLUE), strict=True):
+    for group, draws in groups.items():
+        colour = style.GREY if group == "prior" else style.BLUE
         heights = _density(forward(draws), grid)
         ax.plot(back(grid), heights, "--" if group == "prior" else "-", color=colour, label=group)
     row = table.loc[name]
@@ -96,18 +122,19 @@ def plot_prior_posterior(posterior: Posterior, name: str | None = None) -> Figur
     return figure
 
 
-def _band(ax: Any, times: Any, draws: np.ndarray, position: int, label: str) -> None:
-    known = np.isfinite(draws).any(0)
-    found, look = bands(draws[:, known]), style.line_style(position)
-    ax.fill_between(
-        times[known], found["lower"], found["upper"], color=look["color"], alpha=0.2, linewidth=0
+def _against_observed(ax: Any, one: Observe, draws: np.ndarray) -> None:
+    """Rows of many levels, which no one line through time could show."""
+    exact = ~one.censored
+    values, found = np.asarray(one.values)[exact], bands(draws[:, exact])
+    ax.vlines(values, found["lower"], found["upper"], color=style.BLUE, alpha=0.2, linewidth=1)
+    ax.plot(
+        values, found["median"], ".", color=style.BLUE, markersize=3, label="median and 95% band"
     )
-    ax.plot(times[known], found["median"], label=style.literal(label), **look)
-
-
-def _time_axis(ax: Any, unit: str) -> None:
-    ax.set_xlabel(style.time_label(unit))
-    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    ax.plot(*[np.sort(values)] * 2, color="black", linewidth=0.8, label="as observed")
+    if len(values) and values.min() >= 0 and values.max() > 30 * max(values.min(), 1):
+        ax.set_xscale("symlog", linthresh=1)
+        ax.set_yscale("symlog", linthresh=1)
+    ax.set(xlabel=style.literal(f"{one.name}, observed"), ylabel="predicted")
 
 
 def plot_predictive(posterior: Posterior) -> Figure:
@@ -118,11 +145,15 @@ def plot_predictive(posterior: Posterior) -> Figure:
     for column, source in enumerate(("prior", "posterior")):
         group = posterior.data[f"{source}_predictive"]
         for ax, one in zip(axes[column::2], series, strict=False):
-            draws = np.asarray(group[series_key(one.name)]).reshape(-1, np.size(one.times))
-            _band(ax, one.times, draws, 0, "median and 95% band")
-            ax.plot(one.times, one.values, "o", color="black", markersize=4, label="observed")
+            draws = np.asarray(group[series_keys(calibration)[one.name]])
+            draws = draws.reshape(-1, np.size(one.times))
+            if one.by:
+                _against_observed(ax, one, draws)
+                continue
+            band(ax, one.times, draws, 0, "median and 95% band")
+            data_marks(ax, one, slice(None), "observed", 4)
             ax.set_ylabel(style.literal(one.name))
-            _time_axis(ax, calibration.model.time_unit)
+            time_axis(ax, calibration.model.time_unit)
         if snapshot:
             ax, places = axes[column - 2], np.arange(len(snapshot.steady))
             found = bands(100 * np.asarray(group[SNAPSHOT]).reshape(-1, len(places)))
@@ -141,64 +172,58 @@ def plot_predictive(posterior: Posterior) -> Figure:
                 xlim=(-0.5, len(places) - 0.5),
             )
         axes[column].set_title(f"{source} predictive", fontsize="medium")
-    style.shared_legend(figure, axes[0])
+    fullest_legend(figure, axes)
     return figure
+
+
+def _with_data(ax: Any, forecast: "Forecast", name: str, size: float) -> None:
+    fitted, held_out = (
+        next(((one, rows[name]) for one in group if name in (rows := by_level(one))), None)
+        for group in forecast.calibration.split()
+    )
+    if fitted:
+        data_marks(ax, *fitted, "fitted data", size)
+    if held_out:
+        data_marks(ax, *held_out, "held-out data", size, fill="white")
+    if fitted and held_out and len(exact := fitted[1][~fitted[0].censored[fitted[1]]]):
+        ax.hlines(
+            np.asarray(fitted[0].values)[exact[-1]],
+            forecast.calibration.until or 0,
+            np.max(held_out[0].times),
+            color=style.VERMILION,
+            linestyle=":",
+            linewidth=2,
+            label="last value carried forward",
+        )
 
 
 def plot_forecast(*forecasts: "Forecast", names: Sequence[str] | None = None) -> Figure:
     """Medians and 95% bands of one or more scenarios, with the data. `names` picks the panels."""
     first = forecasts[0]
-    model, (fitted, held_out) = first.calibration.model, first.calibration.split()
+    model = first.calibration.model
     names = list(names or first.observations or model.users or first.states)
     require_known("compartment or series", names, [*first.observations, *first.states])
-    figure, axes = style.panels(len(names), size=None if len(names) == 1 else (4.2, 2.9), columns=2)
-    for ax, name in zip(axes, names, strict=True):
+    if many := len(names) > 6:
+        figure, axes = small_multiples(names, model.time_unit)
+    else:
+        size = None if len(names) == 1 else (4.2, 2.9)
+        figure, axes = style.panels(len(names), size=size, columns=2)
+    alone = len(forecasts) == 1 and first.scenario == "no change"
+    for ax, name in zip(axes, names, strict=False):
         observed = name in first.observations
         for position, one in enumerate(forecasts):
             draws = (
                 one.observations[name] if observed else one.states[name] * (model.population or 1)
             )
-            _band(
-                ax,
-                one.times,
-                draws,
-                position,
-                one.scenario
-                if len(forecasts) > 1 or one.scenario != "no change"
-                else "median and 95% band",
-            )
-        for label, fill, group in (
-            ("fitted data", "black", fitted),
-            ("held-out data", "white", held_out),
-        ):
-            for rows in (rows for rows in group if rows.name == name):
-                ax.plot(
-                    rows.times,
-                    rows.values,
-                    "o",
-                    color="black",
-                    markerfacecolor=fill,
-                    markersize=4.5,
-                    label=label,
-                )
-        last = [np.asarray(rows.values)[-1] for rows in fitted if rows.name == name]
-        for rows in (rows for rows in held_out if rows.name == name and last):
-            ax.hlines(
-                last[0],
-                first.calibration.until or 0,
-                np.max(rows.times),
-                color=style.VERMILION,
-                linestyle=":",
-                linewidth=2,
-                label="last value carried forward",
-            )
-        ax.set_title(
-            style.literal(name) if observed else style.compartment_label(model, name),
-            fontsize="medium",
-        )
-        ax.set_ylabel("as observed" if observed else "people")
-        _time_axis(ax, model.time_unit)
-    style.shared_legend(figure, axes[0])
+            band(ax, one.times, draws, position, "median and 95% band" if alone else one.scenario)
+        if observed:
+            _with_data(ax, first, name, 2.5 if many else 4.5)
+        if not many:
+            title = style.literal(name) if observed else style.compartment_label(model, name)
+            ax.set_title(title, fontsize="medium")
+            ax.set_ylabel("as observed" if observed else "people")
+            time_axis(ax, model.time_unit)
+    fullest_legend(figure, axes)
     return figure
 
 

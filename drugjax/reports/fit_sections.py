@@ -5,14 +5,16 @@ from typing import Any
 import pandas as pd
 
 from drugjax.checks import findings, robustness
-from drugjax.checks.forecast import backtest, backtest_findings, forecast
+from drugjax.checks.forecast import forecast
+from drugjax.checks.held_out import backtest, backtest_findings
 from drugjax.checks.identifiability import fit_identifiability
 from drugjax.checks.indices import posterior_indices
 from drugjax.checks.posterior import Posterior
 from drugjax.checks.predict import with_predictions
 from drugjax.errors import InputError
 from drugjax.reports.blocks import Picture, Section, Table, named
-from drugjax.reports.fit_plots import plot_forecast, plot_predictive, plot_prior_posterior
+from drugjax.reports.fit_plots import plot_forecast, plot_predictive, plot_quantity
+from drugjax.reports.level_plots import plot_levels, plot_ranked, plot_walks
 from drugjax.reports.model_sections import lever_sentence
 from drugjax.reports.r0_plots import plot_indices
 
@@ -36,19 +38,26 @@ def estimates(section: Section, fit: Posterior) -> None:
     section.headlines.append(" ".join(findings.r0_sentences(fit)))
     columns = ["median", "lower", "upper", "prior_median", "contraction", "ess_bulk", "r_hat"]
     table = (
-        fit.summary()[columns]
+        fit.summary(brief=True)[columns]
         .round({"contraction": 2, "ess_bulk": 0, "r_hat": 3})
         .dropna(axis=1, how="all")
     )
     section.blocks += [
-        Picture("What the data did to the prior.", plot_prior_posterior(fit)),
+        Picture("What the data did to the prior.", plot_quantity(fit)),
         " ".join([findings.diagnostics_sentence(fit), *findings.cautions(fit)]),
         _table(
-            "The posterior. Contraction is the share of the prior variance that the data removed.",
+            "The posterior. Contraction is the share of the prior variance that the data removed."
+            + " Of many cells, the lowest and highest are shown."
+            * (len(table) < len(fit.summary())),
             table,
             "quantity",
         ),
     ]
+    blocks = fit._program.layout.blocks
+    if any(block.axes and not block.walk for block in blocks):
+        section.blocks.append(Picture("The estimates for each level, in rank.", plot_ranked(fit)))
+    if any(block.walk for block in blocks):
+        section.blocks.append(Picture("The random walks.", plot_walks(fit)))
     if fit.record.method != "nuts":
         section.headlines.append(findings.diagnostics_sentence(fit))
 
@@ -60,11 +69,18 @@ def predictions(section: Section, fit: Posterior) -> None:
             plot_predictive(with_predictions(fit)),
         )
     )
-    if fit.calibration.split()[1]:
+    fitted, held_out = fit.calibration.split()
+    if any(one.by for one in fitted):
+        section.blocks.append(Picture("Each level's data and its fit.", plot_levels(fit)))
+    if held_out:
         times = sorted({time for one in fit.calibration.observe for time in one.times})  # type: ignore[union-attr]
+        ahead = forecast(fit, times)
+        section.headlines += [
+            f"Do not trust the forecast: {problem}." for problem in ahead.problems
+        ]
         section.blocks += [
             *backtest_findings(backtest(fit)),
-            Picture("The forecast of the held-out rows.", plot_forecast(forecast(fit, times))),
+            Picture("The forecast of the held-out rows.", plot_forecast(ahead)),
         ]
 
 
@@ -119,7 +135,7 @@ def indices(section: Section, fit: Posterior) -> None:
 
 def unknowns(section: Section, fit: Posterior) -> None:
     if fit.uninformed:
-        section.headlines.append(f"The data did not inform {findings.listed(fit.uninformed)}.")
+        section.headlines.append(findings.uninformed_sentence(fit))
     found = fit_identifiability(fit)
     section.headlines += found.sentences
     section.blocks.append(" ".join(found.findings()))
@@ -134,6 +150,7 @@ def unknowns(section: Section, fit: Posterior) -> None:
 def assumptions(section: Section, fit: Posterior) -> None:
     calibration = fit.calibration
     section.blocks.append(findings.assumption(calibration))
+    section.blocks += [f"{one.summary()}." for one in calibration.observe]
     rows = [(name, "prior", str(law)) for name, law in calibration.priors.items()]
     rows += [(name, "set", str(value)) for name, value in calibration.set.items()]
     section.blocks.append(
