@@ -71,9 +71,9 @@ def test_a_forecast_counts_the_draws_that_it_cannot_use(cli):
     # P is gone by time 10.05 in 1 of these draws, by 12.5 in 40, and by 1e4 in all.
     fit_of(calibration, loss=np.arange(0.25, 100, 0.5)).save("fit.nc")
     status, found, _ = cli("forecast", "fit.nc", "--times", "5,10,10.05", "--json")
-    assert status == 0 and "up to 1 of 200 draws put P below zero" in found["notes"][0]
+    assert status == 0 and "1 of 200 draws put P below zero" in found["notes"][0]
     status, found, err = cli("forecast", "fit.nc", "--times", "5,12.5,1e4", "--json")
-    assert status == 3 and "from time 12.5, up to 200 of 200 draws" in err
+    assert status == 3 and "by time 12.5, 40 of 200 draws (200 later)" in err
     assert [row["unusable"] for row in found["forecast"]] == [0, 40, 200] * 2
     assert found["forecast"][-1]["median"] is None and found["forecast"][2]["median"] < 0
     with pytest.warns(dj.DrugjaxWarning, match="likelihood of patients impossible"):

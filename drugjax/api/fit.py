@@ -12,6 +12,7 @@ import pandas as pd
 from drugjax.api.progress import progress_bars
 from drugjax.calibration.as_numpyro import as_numpyro
 from drugjax.calibration.calibration import Calibration
+from drugjax.calibration.timeline import timeline_of
 from drugjax.checks import forecast, held_out, predict, robustness
 from drugjax.checks.backtest import Backtest, backtest_at
 from drugjax.checks.findings import findings
@@ -24,9 +25,11 @@ from drugjax.checks.indices import posterior_indices
 from drugjax.checks.posterior import Posterior
 from drugjax.checks.run import run
 from drugjax.errors import DrugjaxWarning, InputError
+from drugjax.files.fit_checkpoint import FitCheckpoint
 from drugjax.files.fit_file import load_calibration
 from drugjax.files.fit_result import read_posterior, result_path, write_posterior
 from drugjax.model.model import Model
+from drugjax.solve.simulate import warn_about_timing
 from drugjax.text import PathLike
 
 if TYPE_CHECKING:
@@ -184,6 +187,7 @@ def fit(
     draws: int | None = None,
     warmup: int | None = None,
     target_accept: float | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool = True,
     **description: Any,
 ) -> Fit:
@@ -191,11 +195,17 @@ def fit(
 
     Further keywords are those of Calibration, such as `priors`, `observe` and `until`; they replace
     the source's own. The methods "map" and "svi" are quick and approximate. Check `converged`.
+    In the folder `checkpoint` a long fit keeps its progress, so that the same call resumes.
     """
     settings = {"chains": chains, "draws": draws, "warmup": warmup, "target_accept": target_accept}
     calibration = _calibration(source, settings, description)
+    kept = FitCheckpoint(checkpoint, calibration, seed) if checkpoint and method == "nuts" else None
+    last = timeline_of(calibration, None, ()).last
+    warn_about_timing(calibration.model, calibration.start, last)
     with progress_bars(progress) as advance:
-        result = Fit._from(run(calibration, method, seed, advance))
+        result = Fit._from(run(calibration, method, seed, advance, kept))
+    if kept:
+        kept.remove()
     _warn("fit", result.problems)
     return result
 

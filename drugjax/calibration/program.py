@@ -32,7 +32,7 @@ from drugjax.model import expression as ex
 from drugjax.model.equations import Scalars
 from drugjax.model.expression import TIME, Expr
 from drugjax.model.model import unpack
-from drugjax.solve.integrate import Method, integrate
+from drugjax.solve.integrate import Method, trajectory
 from drugjax.solve.march import Problem
 from drugjax.solve.status import Status
 
@@ -186,16 +186,18 @@ class Program(eqx.Module):
 
         return model.join(tuple(map(own, model.parameters)), tuple(map(own, model.compartments)))
 
-    def problem(self, values: Named) -> tuple[Problem, Bool[Array, ""], Int[Array, ""]]:
-        """What to solve, whether its values are within their ranges, and the steps allowed."""
-        valid = self.in_range(values)
-        problem = Problem(*self.inputs(values), self.start, self.times)
-        return problem, valid, jnp.where(valid, _MAX_STEPS[self.method], 0)
+    def trajectory(self, values: Named) -> tuple[States, Int[Array, ""], Float[Array, " cell"]]:
+        """The states, the solve's status, and each cell's lowest value at any time."""
+        problem, valid = (
+            Problem(*self.inputs(values), self.start, self.times),
+            self.in_range(values),
+        )
+        steps = jnp.where(valid, _MAX_STEPS[self.method], 0)
+        states, status, lowest = trajectory(self.layout.solved, self.method, problem, RTOL, steps)
+        return states, jnp.where(valid, status, Status.INVALID_INPUT), lowest
 
     def solve(self, values: Named) -> tuple[States, Int[Array, ""]]:
-        problem, valid, max_steps = self.problem(values)
-        states, status = integrate(self.layout.solved, self.method, problem, RTOL, max_steps)
-        return states, jnp.where(valid, status, Status.INVALID_INPUT)
+        return self.trajectory(values)[:2]
 
     # From the states to the data
 

@@ -1,14 +1,14 @@
 """Forecasts and scenarios from a posterior."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from drugjax.calibration.calibration import Calibration
 from drugjax.calibration.observe import Observe
@@ -21,7 +21,7 @@ from drugjax.checks.trust import some
 from drugjax.errors import InputError, NumericalError, require_count
 from drugjax.model.equations import Equations
 from drugjax.model.model import equations_of
-from drugjax.solve.simulate import checked_times
+from drugjax.solve.simulate import checked_times, warn_about_timing
 
 MAX_VALUES = 2 * 10**7
 # Each tail beyond a 95% band holds 2.5% of the draws, and the lost ones are seldom typical.
@@ -155,9 +155,27 @@ def _losses(
         return [], []
     matter = worst > MAX_LOST * count
     names = some([name for name, counts in lost.items() if counts.any()], 6)
-    first = times[np.argmax(matter if matter.any() else worst > 0)]
-    text = f"from time {first:g}, up to {worst.max()} of {count} draws {what.format(names)}"
-    return ([text], []) if matter.any() else ([], [f"F{text[1:]}."])
+    first = np.argmax(matter if matter.any() else worst > 0)
+    later = f" ({worst.max()} later)" * bool(worst.max() > worst[first])
+    text = f"by time {times[first]:g}, {worst[first]} of {count} draws{later} {what.format(names)}"
+    return ([text], []) if matter.any() else ([], [f"B{text[1:]}."])
+
+
+def _negative(
+    states: Float[np.ndarray, "draw time cell"], lowest: Float[np.ndarray, "draw cell"]
+) -> Int[np.ndarray, "cell time"]:
+    """How many draws have been below zero. A dip between the times counts at the last one."""
+    below = np.logical_or.accumulate(states < 0, axis=1)
+    below[:, -1] |= lowest < 0
+    return below.sum(0).T
+
+
+def _held_columns(series: Sequence[Observe], until: float) -> list[str]:
+    return [
+        f"After the last row of {one.name}, its {some(list(one.columns))} stays as in that row."
+        for one in series
+        if one.columns and until > np.max(one.times)
+    ]
 
 
 def forecast(
@@ -193,7 +211,7 @@ def forecast(
         counts = np.isnan(simulated[found.solved]).sum(0, keepdims=True)
         for name, row in _series_paths(one, counts, times).items():
             impossible[name] = np.nan_to_num(row[0], nan=-failed).astype(int)
-    negative = {name: (states[name] < 0).sum(0) for name in model.cells}
+    negative = dict(zip(model.cells, _negative(at_wanted, found.lowest), strict=False))
     problems = []
     for lost, what in (
         (negative, "put {} below zero, so a rate has turned negative or drains what is empty"),
@@ -204,17 +222,13 @@ def forecast(
     ):
         serious, slight = _losses(lost, times, len(unknowns), what)
         problems, notes = problems + serious, notes + slight
-    for one in series:
-        if one.columns and times[-1] > np.max(saved[[o.name for o in saved].index(one.name)].times):
-            notes.append(
-                f"After the last row of {one.name}, {some(list(one.columns))} stays as there."
-            )
+    notes += _held_columns(saved, times[-1])
     none = np.zeros(len(times), int)
     unusable = {("state", name): failed + negative.get(name, none) for name in states}
     unusable |= {("observation", name): failed + lost for name, lost in impossible.items()}
     text = ", ".join(f"{name} = {change}" for name, change in (changes or {}).items())
     scenario = f"{text} from {at:g}" if text else "no change"
-    notes += program.beyond_inputs()
+    warn_about_timing(calibration.model, calibration.start, float(program.times[-1]))
     return Forecast(
         calibration, scenario, times, states, observations, expected, unusable, problems, notes
     )

@@ -32,6 +32,7 @@ class Predicted(NamedTuple):
     """
 
     solved: Any
+    lowest: Any  # of each cell, at any time
     states: Any
     simulated: list[Any]
     expected: list[Any]
@@ -49,7 +50,7 @@ def _mean(law: dist.Distribution) -> Any:
 def _predict(program: Program, wanted: frozenset[str], unknowns: Any, keys: Any) -> Predicted:
     def one(given: Any) -> Predicted:
         values = program.given(given[0])
-        states, status = program.solve(values)
+        states, status, lowest = program.trajectory(values)
         ok = status == Status.OK
         # Some samplers never return when given NaN.
         safe = jnp.where(ok, states, 1.0)
@@ -63,8 +64,8 @@ def _predict(program: Program, wanted: frozenset[str], unknowns: Any, keys: Any)
                 expected += [void_unless(valid, _mean(law))] if "expected" in wanted else []
         if "log_likelihood" in wanted:
             scores = program.log_likelihoods(values, safe)
-        kept = states if "states" in wanted else None
-        return Predicted(ok, *void_unless(ok, (kept, simulated, expected, scores)))
+        kept = (lowest, states) if "states" in wanted else (None, None)
+        return Predicted(ok, *void_unless(ok, (*kept, simulated, expected, scores)))
 
     return jax.lax.map(one, (unknowns, keys))
 

@@ -104,6 +104,8 @@ def fit(
         draws=draws,
         warmup=warmup,
         target_accept=target_accept,
+        # A folder of results is made only once they are whole.
+        checkpoint=saved.parent if prefix or saved.parent.exists() else saved.parent.parent,
     )
     summary, drawn = result.summary(), _plots(result)
     with writing_together(saved.parent, files, force) as drafts:
