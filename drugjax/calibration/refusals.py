@@ -43,7 +43,9 @@ def _fixed(end: Any, otherwise: float) -> Any:
 def _check_rows(name: str, law: dist.Distribution, rows: Rows, times: np.ndarray) -> None:
     """`rows` holds NumPy arrays."""
     values, support = np.asarray(rows.values), law.support
-    low, high = np.where(np.isnan(values), np.nan if rows.bounds is None else rows.bounds, values)
+    low = high = values
+    if rows.bounds is not None:
+        low, high = np.where(np.isnan(values), rows.bounds, values)
     least, most = map(_fixed, ends(support), (-np.inf, np.inf))
     low, high = np.maximum(low, least), np.minimum(high, most)
     if law.is_discrete:
