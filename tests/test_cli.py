@@ -217,7 +217,14 @@ def test_a_fit_and_the_commands_that_use_it(cli):
         "p_largest"
     ] == pytest.approx(0.5)
     assert len(cli("check", "out", "--out", "checks", "--json")[1]["r0_by_prior_width"]) == 3
-    assert cli("compare", "out", "out/fit.nc", "--json")[1]["fits"]["fit (2)"]["difference"] == 0
+    # Users who stay twice as long cannot give the outbreak's fall.
+    _, out, _ = cli("fit", FLU, "--out", "slow", "--until", "12", "--set", "gamma=0.25")
+    assert out.startswith("in_bed: 14 rows, 1 to 14")
+    fits = cli("compare", "slow", "out/fit.nc", "--json")[1]["fits"]
+    assert list(fits) == ["fit (2)", "fit (1)"] and fits["fit (2)"]["difference"] == 0
+    worse = fits["fit (1)"]
+    assert worse["difference"] == pytest.approx(fits["fit (2)"]["elpd"] - worse["elpd"])
+    assert worse["difference"] > 2 * worse["difference_se"] > 0
     assert (
         cli("sweep", "out", "--count", "10", "--until", "3", "--out", "s.zarr", "--json")[1][
             "count"

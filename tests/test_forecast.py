@@ -53,9 +53,10 @@ def test_a_scenarios_difference_is_taken_draw_by_draw(running):
     times = [8, 10, 12]
     stopped = running.forecast(times, changes={"k": 0}, at=8)
     table = stopped.difference(running.forecast(times)).set_index(["kind", "name", "time"])
-    expected = 400 * (np.exp(-3.6) - np.exp(-2.4))
+    k = running.draws("k")
+    expected = np.quantile(400 * (np.exp(-12 * k) - np.exp(-8 * k)), [0.025, 0.975])
     np.testing.assert_allclose(
-        table.loc[("expected", "n", 12), ["lower", "upper"]], expected, atol=0.02
+        table.loc[("expected", "n", 12), ["lower", "upper"]], expected, rtol=1e-4
     )
     assert table.loc[("state", "R", 8), ["lower", "upper"]].tolist() == pytest.approx(
         [0, 0], abs=1e-3
@@ -134,3 +135,61 @@ def test_each_naive_interval_covers_the_walk_that_it_assumes(method):
     draws = np.hstack(naive_forecasts(pasts, [np.array([62])] * 1000)[method])
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)
     assert np.mean((low < paths[:, 62]) & (paths[:, 62] < high)) == pytest.approx(0.95, abs=0.025)
+
+
+@pytest.mark.slow
+def test_a_backtest_sees_nothing_later_and_scores_the_exact_forecast():
+    # X = b t with normal noise under a normal prior, so each forecast is known.
+    times, se = np.arange(1.0, 8), np.array([1, 1, 1, 1, 1, 50, 50])
+    values = np.array([2.5, 3.6, 6.9, 8.2, 9.1, 14, 500])
+    rows = dj.Observe(times, values, "Normal(X, se)", columns={"se": se})
+    line = dj.Calibration(
+        make({"X": 0}, {"b": 1}, [">X: b"]), priors={"b": "Normal(2, 0.3)"}, observe=rows
+    )
+    found = dj.backtest(line, [4, 5], horizon=2, method="map", progress=False)
+    model = found.forecasts.query("method == 'model'")
+    assert model[["origin", "time", "horizon"]].values.tolist() == [
+        [4, 5, 1],
+        [4, 6, 2],
+        [5, 6, 1],
+        [5, 7, 2],
+    ]
+    for _, row in model.iterrows():
+        past = times <= row["origin"]
+        variance = 1 / (1 / 0.09 + np.sum(times[past] ** 2))
+        mean = variance * (2 / 0.09 + times[past] @ values[past])
+        exact = stats.norm(mean * row["time"], np.sqrt(1 + variance * row["time"] ** 2))
+        np.testing.assert_allclose(
+            row[["lower", "median", "upper"]].astype(float),
+            exact.ppf([0.025, 0.5, 0.975]),
+            atol=0.35,
+        )
+    scores = found.scores.set_index(["method", "horizon"])
+    assert scores.loc[("last_value", 1), "mape"] == pytest.approx((0.9 / 9.1 + 4.9 / 14) / 2)
+    assert scores.loc[("model", 2), "coverage"] == 0.5 and len(scores) == 8
+    with pytest.raises(dj.InputError, match="origin 7: there are no rows after it"):
+        dj.backtest(line, [4, 7])
+
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        again = dj.backtest(line, [4, 5], horizon=2, method="map", scheduler=client, progress=False)
+    assert again.scores.equals(found.scores)
+
+
+@pytest.mark.slow
+def test_r_t_has_the_band_of_its_closed_form():
+    model = make(
+        {"S": 990, "U": 10}, {"b": 1, "g": 0.5}, ["+S>U: b * S * U / 1000", "U>: g * U"], ["U"]
+    )
+    rows = dj.Observe([1], [16], "Poisson(U)")
+    fit = fit_of(
+        dj.Calibration(model, priors={"b": "LogNormal(0, 1)"}, observe=rows),
+        b=RNG.uniform(0.8, 1.2, 100),
+    )
+    times, scenario = [0, 5, 10], {"changes": {"g": "2 * g"}, "at": 7}
+    exact = fit.draws("b")[:, None] * fit.forecast(times, **scenario).states["S"] / [500, 500, 1000]
+    found = fit.r_t(times, **scenario)
+    np.testing.assert_allclose(
+        found[["lower", "upper"]].T, np.quantile(exact, [0.025, 0.975], 0), rtol=1e-6
+    )
+    np.testing.assert_allclose(found["p_above_1"], (exact > 1).mean(0))
