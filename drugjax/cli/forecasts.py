@@ -31,7 +31,6 @@ def forecast(
     ] = None,
     at: Annotated[float | None, Option(help="The time from which the changes hold.")] = None,
     draws: Annotated[int, Option(help="How many of the posterior's draws to run.")] = 1000,
-    r_t: Annotated[bool, Option(help="Add the effective reproduction number.")] = True,
     out: CsvOut = None,
     plot: Plot = None,
     force: Force = False,
@@ -41,7 +40,6 @@ def forecast(
     import numpy as np
     import pandas as pd
 
-    from drugjax.analysis.drug_free import why_no_r_t
     from drugjax.checks.forecast import forecast as run_forecast
     from drugjax.checks.held_out import backtest_findings
 
@@ -63,12 +61,6 @@ def forecast(
         tables["difference"] = runs[1].difference(runs[0]).assign(scenario=label)
     cli.save_table(pd.concat(tables.values(), ignore_index=True), out, force)
     cli.save_plot(lambda: dj.plot_forecast(*runs), plot, force)
-    if r_t and not why_no_r_t(loaded._program.layout.model):
-        frames = [
-            loaded.r_t(wanted, draws=draws, **one).assign(scenario=run.scenario)
-            for one, run in zip(scenarios, runs, strict=True)
-        ]
-        tables["r_t"] = pd.concat(frames, ignore_index=True)
     headings = {
         "difference": "The change's effect, draw by draw:",
         "r_t": "The effective reproduction number:",
