@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from analysis_models import ANALYSIS
 from helpers import CLINICS, REFERENCE, SIR, make
 
 import drugjax as dj
@@ -90,7 +91,7 @@ def test_a_backward_bifurcation_and_its_fold(ends):
     assert found.threshold == pytest.approx(0.00052, rel=1e-10)
     assert [fold.value for fold in found.folds] == pytest.approx([0.00018906015], rel=1e-7)
     assert found.r0_to_end_use == pytest.approx(0.00018906015 / 0.00052, rel=1e-7)
-    assert "not enough" in repr(found) and len(found.branches) == 2
+    assert "through beta, R0 must go below 0.3636" in repr(found) and len(found.branches) == 2
     # U' = U (beta S - mu - r / (1 + a U)) with S = Lambda / mu - beta Lambda U / mu^2.
     assert found.thresholds[0].a == pytest.approx(2 * (0.5 * 0.05 - 0.00052**2 * 20 / 0.02**2))
     assert found.thresholds[0].b == pytest.approx(1000)
@@ -142,3 +143,27 @@ def test_global_stability_holds_for_media_and_has_a_counterexample_for_risk():
 
 def test_without_renewal_the_drug_free_state_does_not_attract():
     assert dj.global_stability(dj.load_model(SIR).set(beta=0.1)).h1_counterexample["R"] > 0
+
+
+@pytest.mark.slow
+def test_a_count_of_the_dead_hides_no_equilibrium_or_fold():
+    model = dj.load_model(ANALYSIS / "counted_deaths.toml")
+    found = dj.equilibria(model)
+    assert [one.stability for one in found] == ["stable", "unstable", "stable"]
+    assert found[-1].state["I"] == pytest.approx(15_676, abs=0.5)
+    assert "Dead" not in found[-1].state and "Dead only accumulates" in found.note
+    assert dj.equilibrium(model.set(I=20_000)) == pytest.approx(found[-1].state)
+    result = dj.bifurcation(model, "delta", 0.002, 0.1)
+    assert result.direction == "backward" and result.set_aside == ("Dead",)
+    assert [fold.value for fold in result.folds] == pytest.approx([0.0713178], rel=1e-6)
+    assert "through delta, R0 must go below 0.8167" in repr(result)
+
+
+@pytest.mark.slow
+def test_the_point_at_which_a_second_drug_invades():
+    result = dj.bifurcation(dj.load_model(ANALYSIS / "two_drugs.toml"), "bM", 0.05, 0.6)
+    (point,) = result.invasions
+    assert point.value == pytest.approx(0.25 / 1.65625, rel=1e-8) and point.invading == ("M", "C")
+    assert "M, C can begin to invade" in repr(result) and result.complete
+    (both,) = (branch for branch in result.branches if branch.states["C"].any())
+    assert both.values.min() == pytest.approx(point.value, rel=1e-4)

@@ -1,7 +1,6 @@
-"""R0 and its gradient for many parameter sets."""
+"""R0 and its gradient for many parameter sets: `reproduction.py`, laid out across a batch."""
 
-import functools
-import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,159 +8,121 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from drugjax.analysis.contact import find_contact, solve_contact
 from drugjax.analysis.drug_free import (
+    can_write_out,
     drug_free_face,
-    flows_at_zero,
+    guess_anchor,
     is_linear,
+    leaks,
+    living,
     require_r0,
     returned,
     solve_linear,
-    with_users,
+    thorough_anchor,
 )
-from drugjax.analysis.reproduction import generations, r0_with_state
-from drugjax.model import expression as ex
+from drugjax.analysis.generations import all_of, generations, written_out
+from drugjax.analysis.indices import index_names, indexed_r0, status_of
+from drugjax.analysis.labelled import own_parameters
+from drugjax.analysis.lanes_drug_free import approach, polish
+from drugjax.analysis.reproduction import can_write_out_users, r0_at
+from drugjax.analysis.steady import Anchor
+from drugjax.errors import require_known
 from drugjax.model.equations import Equations
 from drugjax.solve.batch import Batch, Kernel, evaluate_with_retry, with_status
-from drugjax.solve.lanes import march_lanes
-from drugjax.solve.linear import (
-    MAX_WRITTEN_OUT,
-    computed_once,
-    factor,
-    jacobian_column,
-    jacobian_entries,
-)
-from drugjax.solve.march import Problem
-from drugjax.solve.status import Status, first_failure, void_unless
+from drugjax.solve.linear import MAX_WRITTEN_OUT
+from drugjax.solve.status import Status, first_failure
+from drugjax.solve.system import has_lanes
+
+OUTPUTS = ("r0", "gradient", "indices", "named_indices")
 
 
-def _has_direct_route(equations: Equations) -> bool:
-    parts = generations(equations)
+def _fits_in_lanes(equations: Equations) -> bool:
     return (
-        len(parts.entries) == 1
-        and not parts.kinked
-        and len(equations.users) <= MAX_WRITTEN_OUT
-        and len(drug_free_face(equations).compartments) <= MAX_WRITTEN_OUT
-        and all(rate is ex.ZERO for rate in flows_at_zero(equations))
+        can_write_out_users(equations, MAX_WRITTEN_OUT)
+        and can_write_out(drug_free_face(equations))
+        and len(generations(equations).entries) == 1
+        and has_lanes(drug_free_face(equations))
+        and not leaks(equations)
     )
 
 
-def _integrated(face: Equations, parameters: Any, start: Any) -> Any:
-    """A block of members, integrated roughly for 16 of their slowest flow's time scales."""
-    loss = [ex.build("/", f.rate, ex.symbol(f.source)) for f in face.flows if f.source]
-    size = sum(start)
-    rates = face.stacked(loss or [ex.ONE], [value + 1e-3 * size for value in start], parameters)
-    horizon = 16 / jnp.where(rates > 0, rates, jnp.inf).min(0)
-    states, _, status = march_lanes(
-        face, Problem(parameters, start, jnp.zeros(()), horizon[None]), 1e-5, False
-    )
-    return void_unless(status[None] == Status.OK, states[0])
-
-
-def _approach(face: Equations, parameters: Any, start: Any) -> Any:
-    """For a block of members, states close to the steady ones that attract `start`."""
-    contact = find_contact(face)
-    if contact is None:
-        return tuple(_integrated(face, parameters, start))
-    solved, sure = jax.vmap(functools.partial(solve_contact, face, contact))(parameters)
-    state = computed_once(solved)
-    return tuple(
-        jax.lax.cond(
-            sure.all(),
-            lambda: state,
-            lambda: jnp.where(sure[None], state, _integrated(face, parameters, start)),
-        )
-    )
-
-
-def _newton(face: Equations, parameters: Any, near: Any) -> tuple[Any, Any]:
-    """The steady state close to `near`, and whether that is beyond doubt."""
-    fixed, state = jax.lax.stop_gradient(parameters), near
-    for last in (False, False, True):
-        slopes = jacobian_entries(face, state, fixed)
-        factors = factor({at: -slope for at, slope in slopes.items()}, len(state))
-        steps = factors.solve(face.evaluate(face.derivatives, state, parameters if last else fixed))
-        state = tuple(computed_once(value + step for value, step in zip(state, steps, strict=True)))
-    size, pivots = sum(near), [factors.entries[i, i] for i in range(len(state))]
-    # A saddle between two drug-free states has a negative determinant; a conserved total, none.
-    checks = [math.prod(pivots) > 0]
-    checks += [jnp.abs(pivot * slopes.get((i, i), 0.0)) < 1e6 for i, pivot in enumerate(pivots)]
-    checks += [
-        jnp.abs(a - b) <= 1e-3 * jnp.abs(a) + 1e-6 * size for a, b in zip(state, near, strict=True)
-    ]
-    checks += [
-        jnp.abs(step) <= 1e-9 * jnp.abs(a) + 1e-15 * size
-        for a, step in zip(state, steps, strict=True)
-    ]
-    tidy = tuple(
-        jnp.where(jnp.abs(value) < 1e-15 * size, value - jax.lax.stop_gradient(value), value)
-        for value in state
-    )
-    return tidy, functools.reduce(jnp.logical_and, checks)
-
-
-def _direct_r0(equations: Equations, parameters: Any, start: Any) -> tuple[Array, Any]:
-    """R0 by elimination alone, and whether the conditions that make that right all hold."""
+def _in_lane(equations: Equations, parameters: Any, start: Any) -> tuple[Array, Any]:
+    """One member's R0, and whether it is beyond doubt."""
     face = drug_free_face(equations)
-    others, sure = (solve_linear if is_linear(face) else _newton)(face, parameters, start)
-    state = with_users(equations, others, jnp.zeros(()))
-    gains, losses, (entry,), _ = generations(equations)
-    count = len(equations.users)
-    transitions, new = {}, {}
-    for column, (user, position) in enumerate(
-        zip(equations.users, equations.user_positions, strict=True)
-    ):
-        absent = {name: ex.ZERO for name in equations.users if name != user}
-        roots = ex.substitute([*losses, gains[entry]], absent)
-        slopes = jacobian_column(equations, roots, position, state, parameters, 0.0)
-        if count in slopes:
-            new[column] = slopes.pop(count)
-        transitions.update({(row, column): slope for row, slope in slopes.items()})
-    factors = factor(transitions, count)
-    time_spent = factors.solve([float(row == entry) for row in range(count)])
-    value = sum((slope * time_spent[column] for column, slope in new.items()), jnp.zeros(()))
-    checks = [sure, factors.is_m_matrix(transitions), jnp.isfinite(value), sum(others) > 0]
-    checks += [amount >= 0 for amount in (*others, *new.values())]
-    return value, functools.reduce(jnp.logical_and, checks)
+    others, sure = (solve_linear if is_linear(face) else polish)(face, parameters, start)
+    given = dict(zip(face.compartments, others, strict=True))
+    state = tuple(given.get(name, jnp.zeros(())) for name in equations.compartments)
+    offspring = written_out(equations, parameters, state)
+    value = offspring.matrix[0, 0, 0]
+    checks = [sure, offspring.signs_hold, offspring.users_leave, jnp.isfinite(value)]
+    checks += [sum(state[place] for place in living(equations)) > 0]
+    return value, all_of(checks + [amount >= 0 for amount in others])
 
 
-def _outputs(function: Any, output: str, parameters: Any) -> tuple[list[Any], Any]:
-    if output == "r0":
-        value, extra = function(parameters)
-        return [value], extra
-    (value, extra), slopes = jax.value_and_grad(function, has_aux=True)(parameters)
-    if output == "indices":
+def _lanes(equations: Equations, output: str, parameters: Any, initial: Any) -> Array:
+    def member(parameters: Any, start: Any) -> tuple[list[Array], Any]:
+        if output == "r0":
+            value, sure = _in_lane(equations, parameters, start)
+            return [value], sure
+        (value, sure), slopes = jax.value_and_grad(_in_lane, 1, has_aux=True)(
+            equations, parameters, start
+        )
+        if output == "gradient":
+            return [value, *slopes], sure
         per_r0 = 1 / value
-        slopes = [slope * p * per_r0 for slope, p in zip(slopes, parameters, strict=True)]
-    return [value, *slopes], extra
-
-
-def _quick(equations: Equations, output: str, parameters: Any, initial: Any) -> Array:
-    def member(parameters: Any, start: Any) -> Any:
-        return _outputs(lambda p: _direct_r0(equations, p, start), output, parameters)
+        named = zip(equations.parameters, slopes, parameters, strict=True)
+        wanted = equations.parameters if output == "indices" else own_parameters(equations)
+        indices = [slope * p * per_r0 for name, slope, p in named if name in wanted]
+        return [value, *indices], sure & (value > 0)
 
     face, start = drug_free_face(equations), returned(equations, initial)
-    rows, sure = jax.vmap(member)(
-        parameters, start if is_linear(face) else _approach(face, parameters, start)
-    )
-    if output == "indices":
-        sure &= rows[0] > 0
+    near = start if is_linear(face) else approach(face, parameters, start)
+    rows, sure = jax.vmap(member)(parameters, near)
     return with_status(rows, first_failure((sure, Status.NOT_SETTLED)))
 
 
-def _thorough(equations: Equations, output: str, parameters: Any, initial: Any) -> Array:
-    rows, (_, status) = _outputs(lambda p: r0_with_state(equations, p, initial), output, parameters)
-    finite = jnp.isfinite(jnp.stack(rows)).all()
-    return with_status(rows, first_failure((status == 0, status), (finite, Status.NO_DERIVATIVE)))
+def _one_member(
+    equations: Equations, output: str, find: Callable[..., Anchor], parameters: Any, initial: Any
+) -> Array:
+    anchor = find(equations, parameters, initial)
+
+    def r0(parameters: Any) -> tuple[Array, Array]:
+        growth, _ = r0_at(equations, parameters, initial, anchor)
+        return growth.value, growth.status
+
+    if output == "r0":
+        value, status = r0(parameters)
+        return with_status([value], status)
+    if output == "gradient":
+        (value, status), slopes = jax.value_and_grad(r0, has_aux=True)(parameters)
+        finite = all_of([jnp.isfinite(slope) for slope in slopes])
+        status = first_failure((status == Status.OK, status), (finite, Status.NO_DERIVATIVE))
+        return with_status([value, *slopes], status)
+    indexed = indexed_r0(equations, parameters, initial, anchor)
+    named = indexed.slopes.named(equations, own_parameters(equations)).existing
+    cells = indexed.slopes.existing[: len(equations.parameter_cells)]
+    rows = [indexed.value, cells if output == "indices" else named]
+    return with_status(rows, status_of(indexed, named))
 
 
 def r0_kernels(equations: Equations, output: str) -> tuple[Kernel | None, Kernel]:
+    """A quick kernel, if there is one, and a thorough one for the members that it gives up on."""
+    require_known("output", [output], OUTPUTS)
     require_r0(equations)
-    rows = 2 if output == "r0" else 2 + len(equations.parameters)
-    quick = Kernel(_quick, rows, (output,), lanes=128) if _has_direct_route(equations) else None
-    return quick, Kernel(_thorough, rows, (output,))
+    slopes = index_names(equations) if output == "named_indices" else equations.parameter_cells
+    rows = 2 + len(slopes) * (output != "r0")
+    thorough = Kernel(_one_member, rows, (output, thorough_anchor))
+    if _fits_in_lanes(equations):
+        return Kernel(_lanes, rows, (output,), lanes=128), thorough
+    if is_linear(drug_free_face(equations)):
+        return Kernel(_one_member, rows, (output, guess_anchor)), thorough
+    return None, thorough
 
 
 def batch_r0(batch: Batch, output: str = "r0") -> Float[np.ndarray, "row member"]:
-    """Rows: R0; for "indices" or "gradient", one more for each parameter; then the status."""
+    """Rows: R0, then any slopes, then the status.
+
+    "gradient" and "indices" have a row for each cell of each parameter, and "named_indices" one for
+    each of `index_names`. An index that does not exist is NaN, and is no failure while others do.
+    """
     return evaluate_with_retry(*r0_kernels(batch.equations, output), batch)

@@ -1,20 +1,32 @@
 """All the branches of equilibria as one parameter varies."""
 
-from dataclasses import dataclass
-from typing import Any
+import functools
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from drugjax.analysis.continuation import Curve, Family, follow
+from drugjax.analysis.blocks import require_at_most
+from drugjax.analysis.branches import follow_all, seeds_of
+from drugjax.analysis.continuation import Curve, Entry
+from drugjax.analysis.counters import note_on, set_aside, without_counters
 from drugjax.analysis.drug_free import why_no_r0
-from drugjax.analysis.equilibria import require_autonomous, search_equilibria
-from drugjax.analysis.threshold import Threshold, classify, crossings, r0_along
+from drugjax.analysis.family import Family, is_logarithmic
+from drugjax.analysis.labelled import level_labels, own_parameters, states_to_xarray
+from drugjax.analysis.long_run import core_state, require_autonomous
+from drugjax.analysis.reproduction import why_none
+from drugjax.analysis.search import STARTS, default_starts, search
+from drugjax.analysis.threshold import Dial, Threshold, classify, crossings
 from drugjax.errors import InputError, require_known
-from drugjax.model.model import Model, checked, limits_of, unpack
+from drugjax.model.equations import Equations
+from drugjax.model.model import Model, checked, equations_of, limits_of, unpack
 from drugjax.model.values import Values
-from drugjax.solve.batch import Batch
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+MAX_CELLS = 200
 # Uneven, so that a seed does not land on a special value that is a round number.
 _SEED_PLACES = (0.487, 0.0013, 0.9991, 0.037, 0.131, 0.263, 0.379, 0.619, 0.743, 0.877)
 
@@ -27,17 +39,51 @@ class SpecialPoint:
 
 
 @dataclass(frozen=True)
+class Invasion(SpecialPoint):
+    """Where users who are absent from an endemic state begin to spread in it."""
+
+    invading: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Branch:
+    """`states` has a column for each cell. Where levels do not interact, `level` is the one that
+    has the users, and the one whose stability is given.
+    """
+
     values: np.ndarray
     r0: np.ndarray
     states: pd.DataFrame
     stable: np.ndarray
     drug_free: bool
+    level: str | None
+    _equations: Equations = field(repr=False)
+
+    @property
+    def totals(self) -> pd.DataFrame:
+        """The states with each compartment summed over its strata."""
+        spans = self._equations.state_spans
+        return pd.DataFrame(
+            {name: self.states.iloc[:, own].sum(axis=1) for name, own in spans.items()}
+        )
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Each compartment, by `point` along the branch and by its strata."""
+        along = {"value": self.values, "r0": self.r0, "stable": self.stable}
+        found = states_to_xarray(self._equations, self.states.to_numpy(), "point")
+        return found.assign_coords({k: ("point", v) for k, v in along.items() if k not in found})
+
+
+def _sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}."
 
 
 @dataclass(frozen=True)
 class Bifurcation:
-    """`threshold` is the lowest value at which R0 = 1; `thresholds` has each, with a and b."""
+    """`threshold` is the lowest value at which R0 = 1; `thresholds` has each, with a and b.
+
+    `no_r0` says why, if there is no R0 in some or all of the range.
+    """
 
     model: Model
     parameter: str
@@ -47,6 +93,9 @@ class Bifurcation:
     folds: list[SpecialPoint]
     hopf: list[SpecialPoint]
     complete: bool
+    invasions: list[Invasion] = field(default_factory=list)
+    set_aside: tuple[str, ...] = ()
+    no_r0: str | None = None
 
     @property
     def threshold(self) -> float | None:
@@ -63,8 +112,9 @@ class Bifurcation:
 
     @property
     def r0_to_end_use(self) -> float | None:
-        """The R0 below which no endemic state was found; None if use persists to the range's
-        end.
+        """The R0 below which no endemic state was found, as this parameter and no other changes.
+
+        None if use persists to the end of the range.
         """
         lowest = self._lowest_endemic_r0()
         at_fold = [fold.r0 for fold in self.folds if fold.r0 <= lowest + 1e-9]
@@ -72,56 +122,62 @@ class Bifurcation:
             return min(at_fold)
         return 1.0 if lowest > 1 - 1e-6 and self.direction == "forward" else None
 
-    def findings(self) -> list[str]:
+    def _on_r0(self) -> list[str]:
         name, found = self.parameter, []
         for one in self.thresholds:
-            kind = (
-                f"the bifurcation is {one.direction}"
-                if one.direction
-                else "the coefficients give no direction"
-            )
-            found.append(
-                f"R0 = 1 at {name} = {one.value:.6g}, and {kind} (a = {one.a:.3g}, b = "
-                f"{one.b:.3g})."
-            )
-        if not self.thresholds:
-            reason = (
-                why_no_r0(unpack(self.model)[0]) or f"R0 does not cross 1 in this range of {name}"
-            )
-            found.append(f"{reason[0].upper()}{reason[1:]}.")
+            kind = "the coefficients give no direction"
+            if one.direction:
+                kind = f"the bifurcation is {one.direction}"
+            terms = f" (a = {one.a:.3g}, b = {one.b:.3g})" if np.isfinite(one.a) else ""
+            found.append(f"R0 = 1 at {name} = {one.value:.6g}, and {kind}{terms}.")
+        if self.no_r0:
+            found.append(_sentence(self.no_r0))
+        elif not self.thresholds:
+            found.append(f"R0 does not cross 1 in this range of {name}.")
         if self._lowest_endemic_r0() < 1 - 1e-6 or self.direction == "backward":
             needed = self.r0_to_end_use
             found.append(
                 "R0 < 1 is not enough to end use that is established: "
                 + (
-                    f"R0 must go below {needed:.4g}."
+                    f"if it is lowered through {name}, R0 must go below {needed:.4g}. Through "
+                    "another parameter that figure differs, and there may be none."
                     if needed
-                    else (
-                        f"it persists to the end of this range of {name}; widen the range to see "
-                        "how low R0 must go."
-                    )
+                    else f"it persists to the end of this range of {name}; widen the range to "
+                    "see how low R0 must go."
                 )
             )
-        for kind, points in (
-            ("A fold", self.folds),
-            ("A Hopf point, where oscillations begin or end,", self.hopf),
-        ):
-            for point in points:
-                r0 = f" (R0 = {point.r0:.4g})" if np.isfinite(point.r0) else ""
-                found.append(f"{kind} lies at {name} = {point.value:.8g}{r0}.")
+        return found
+
+    def _on_points(self) -> list[str]:
+        def place(point: SpecialPoint) -> str:
+            r0 = f" (R0 = {point.r0:.4g})" if np.isfinite(point.r0) else ""
+            return f"{self.parameter} = {point.value:.8g}{r0}"
+
+        return [
+            *(f"A fold lies at {place(point)}." for point in self.folds),
+            *(
+                f"A Hopf point, where oscillations begin or end, lies at {place(point)}."
+                for point in self.hopf
+            ),
+            *(
+                f"Use in {', '.join(point.invading)} can begin to invade an endemic state without "
+                f"it at {place(point)}: there its invasion number crosses 1."
+                for point in self.invasions
+            ),
+        ]
+
+    def _on_ends(self) -> list[str]:
+        users, found = equations_of(self.model).users, []
         for branch in self.branches:
+            totals = branch.totals
             for end in () if branch.drug_free else (0, -1):
-                gone = branch.states.iloc[end] < 1e-6 * branch.states.max()
-                emptied = [str(c) for c in gone.index[gone] if c not in self.model.users]
-                if (
-                    emptied
-                    and not gone[list(self.model.users)].any()
-                    and not np.isclose(
-                        branch.values[end], self.range, rtol=1e-4, atol=1e-6 * np.ptp(self.range)
-                    ).any()
-                ):
+                gone = totals.iloc[end] < 1e-6 * totals.max()
+                emptied = [str(c) for c in gone.index[gone] if c not in users]
+                value = branch.values[end]
+                at_edge = np.isclose(value, self.range, rtol=1e-4, atol=1e-6 * np.ptp(self.range))
+                if emptied and not gone[list(users)].any() and not at_edge.any():
                     found.append(
-                        f"A branch ends at {name} = {branch.values[end]:.4g}, where "
+                        f"A branch ends at {self.parameter} = {value:.4g}, where "
                         f"{' and '.join(emptied)} would turn negative."
                     )
         if not self.complete:
@@ -131,131 +187,130 @@ class Bifurcation:
             )
         return found
 
+    def findings(self) -> list[str]:
+        found = self._on_r0() + self._on_points() + self._on_ends()
+        if any(branch.level for branch in self.branches):
+            found.append(
+                "Levels that do not interact have branches of their own, each with the other "
+                "levels free of use. R0 is that of the highest level."
+            )
+        return found + note_on(self.set_aside)
+
     def __repr__(self) -> str:
         return "\n".join(self.findings())
 
 
-def _lies_on(point: np.ndarray, curve: Curve) -> bool:
-    starts, ends = (
-        np.array(curve.points[:-1] or curve.points),
-        np.array(curve.points[1:] or curve.points),
-    )
-    along = ends - starts
-    share = np.clip(((point - starts) * along).sum(1) / np.maximum((along**2).sum(1), 1e-300), 0, 1)
-    gaps = np.linalg.norm(starts + share[:, None] * along - point, axis=1)
-    same_face = np.array_equal(point[:-1] > 0, np.max(curve.points, 0)[:-1] > 0)
-    return same_face and bool(np.any(gaps <= 0.05 * np.linalg.norm(along, axis=1) + 1e-8))
+def _dial(model: Model, label: str) -> Dial:
+    equations, parameters, initial = unpack(model)
+    name = label.partition("[")[0]
+    require_known("parameter", [name], own_parameters(equations))
+    chosen = np.zeros(len(equations.cells_of(name)), bool)
+    chosen[equations.input_places(label) - equations.input_spans[name].start] = True
+    index = equations.parameters.index(name)
+    return Dial(equations, parameters, initial, index, chosen.reshape(equations.shape_of(name)))
 
 
-def _curves(
-    family: Family, thresholds: list[Threshold], seeds: list[tuple[np.ndarray, float]]
-) -> list[Curve]:
-    curves: list[Curve] = []
-    for one in thresholds:
-        start = family.point(one.state, one.value)
-        endemic = (
-            c
-            for c in curves
-            if min(np.linalg.norm(end - start) for end in (c.points[0], c.points[-1])) < 1e-4
+def _why_no_r0(dial: Dial, label: str, grid: np.ndarray, r0: np.ndarray) -> str | None:
+    absent = grid[np.isnan(r0)]
+    if not len(absent):
+        return None
+    reason = why_none(*dial.at(absent[len(absent) // 2]))
+    if len(absent) == len(grid):
+        return reason
+    where = f"= {absent[0]:.4g}"
+    if len(absent) > 1:
+        where = f"between {absent[0]:.4g} and {absent[-1]:.4g}"
+    return f"for {label} {where}, {reason}"
+
+
+def _apart(points: list[np.ndarray]) -> list[int]:
+    """The distinct points, by rising value of the parameter."""
+    kept = [i for i, p in enumerate(points) if all(np.abs(p - q).max() > 1e-6 for q in points[:i])]
+    return sorted(kept, key=lambda i: points[i][-1])
+
+
+class _Reader:
+    """Turns the scaled points of curves into results."""
+
+    def __init__(self, family: Family, has_r0: bool) -> None:
+        self.family, self.core = family, family.found.core
+        self.r0 = functools.cache(family.dial.r0) if has_r0 else lambda _: np.nan
+
+    def value(self, point: np.ndarray) -> float:
+        return float(np.clip(self.family.value(point[-1]), self.family.low, self.family.high))
+
+    def special(self, point: np.ndarray) -> SpecialPoint:
+        state = Values.of(self.core.cells, point[:-1] * self.family.sizes, self.core)
+        return SpecialPoint(self.value(point), self.r0(self.value(point)), state)
+
+    def specials(self, points: list[np.ndarray]) -> list[SpecialPoint]:
+        return [self.special(points[i]) for i in _apart(points)]
+
+    def invasion(self, entry: Entry) -> Invasion:
+        names: list[str] = []
+        for name, span in self.core.state_spans.items():
+            own = np.array(self.core.cells[span])[entry.growth[span] > 0].tolist()
+            names += [name] if len(own) == span.stop - span.start else own
+        return Invasion(**vars(self.special(entry.point)), invading=tuple(names))
+
+    def branch(self, curve: Curve) -> Branch:
+        core, users = self.core, self.family.found.users
+        values = np.array([self.value(point) for point in curve.points])
+        states = np.array(curve.points)[:, :-1] * self.family.sizes
+        level = None
+        if len(curve.start.watched) < len(core.blocks):
+            level = level_labels(core, core.independent)[curve.start.watched[0]]
+        return Branch(
+            values,
+            np.array([self.r0(value) for value in values]),
+            pd.DataFrame(states, columns=list(core.cells)),
+            np.array(curve.stable),
+            bool(users.any() and not states[:, users].any()),
+            level,
+            core,
         )
-        if one.direction and not any(endemic):
-            # Only users are predicted, so that Newton's method cannot fall back onto the drug-free
-            # branch.
-            users = np.isin(family.equations.compartments, family.equations.users)
-            direction = np.append(users * one.growth / family.sizes, 0)
-            live = (one.state > 0) | (np.abs(one.growth) > 1e-12)
-            curves.append(follow(family, start, live, direction / np.linalg.norm(direction)))
-    for state, value in seeds:
-        start = family.point(state, value)
-        if not any(_lies_on(start, curve) for curve in curves):
-            on = follow(family, start, state > 0, 1)
-            back = Curve([start]) if on.closed else follow(family, start, state > 0, -1)
-            curves.append(
-                Curve(
-                    back.points[:0:-1] + on.points,
-                    back.folds + on.folds,
-                    back.hopfs + on.hopfs,
-                    back.complete and on.complete,
-                )
-            )
-    return curves
 
 
 def bifurcation(model: Model, parameter: str, low: float, high: float) -> Bifurcation:
-    """Follow the equilibria, round folds, as `parameter` goes from `low` to `high`."""
-    equations, parameters, initial = unpack(model)
-    require_autonomous(equations)
-    require_known("parameter", [parameter], equations.parameters)
-    low, high = map(float, checked(parameter, [low, high], limits_of(model)[parameter]))
+    """Follow the equilibria, round folds, as `parameter` goes from `low` to `high`.
+
+    With strata it may be a cell, as "beta[15-24]". A plain name sets all its cells to each value.
+    """
+    require_autonomous(equations_of(model))
+    dial = _dial(model, parameter)
+    equations = dial.equations
+    require_at_most(MAX_CELLS, without_counters(equations).size, "bifurcation", "cells")
+    limits = limits_of(model)[equations.parameters[dial.index]]
+    low, high = map(float, checked(parameter, [low, high], limits))
     if not low < high:
         raise InputError(
             f"the range of {parameter} must run from low to high, not {low:g}:{high:g}"
         )
-    index = equations.parameters.index(parameter)
-    spread = np.geomspace if low > 0 and high > 100 * low else np.linspace
-    grid = spread(low, high, 1001)
+    grid = (np.geomspace if is_logarithmic(low, high) else np.linspace)(low, high, 1001)
+    values = np.interp(_SEED_PLACES, np.linspace(0, 1, len(grid)), grid).tolist()
+    starts = default_starts(equations)
+    searches = [search(*dial.at(v), starts if starts == STARTS else starts // 4) for v in values]
+    seeds = [seed for found, v in zip(searches, values, strict=True) for seed in seeds_of(found, v)]
 
-    def at(value: float) -> tuple[Any, ...]:
-        return (*parameters[:index], np.float64(value), *parameters[index + 1 :])
+    no_r0 = why_no_r0(equations)
+    r0 = np.array([np.nan if no_r0 else dial.r0(value) for value in grid])
+    thresholds = [classify(dial, value, searches[0]) for value in crossings(dial, grid, r0)]
 
-    values = np.interp(_SEED_PLACES, np.linspace(0, 1, len(grid)), grid)
-    searches = [search_equilibria(equations, at(value), initial) for value in values]
-    totals = searches[0][1]
-    # On a line of equilibria only the drug-free one, which comes first, is a branch to follow.
-    seeds = [
-        (s, float(v))
-        for v, (states, _, line) in zip(values, searches, strict=True)
-        for s in (states[:1] if line else states)
-    ]
-    has_r0 = why_no_r0(equations) is None
-    batch = Batch.of(model, [parameter], grid[None])
-    thresholds = [
-        classify(equations, index, np.array(at(v)), initial, totals)
-        for v in (crossings(batch) if has_r0 else [])
-    ]
-    sizes = np.max([state for state, _ in seeds] or [np.array(initial)], axis=0)
-    sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
-    family = Family(
-        equations, index, np.array(parameters), np.array(initial), totals, low, high, sizes
-    )
-    curves = [curve for curve in _curves(family, thresholds, seeds) if len(curve.points) > 1]
-
-    def describe(points: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows = np.reshape(points, (len(points), len(sizes) + 1))
-        own = np.clip(family.value(rows[:, -1]), low, high)
-        return (
-            own,
-            r0_along(batch, own) if has_r0 else np.full(len(own), np.nan),
-            rows[:, :-1] * sizes,
-        )
-
-    def special(points: list[np.ndarray]) -> list[SpecialPoint]:
-        distinct = [
-            p for i, p in enumerate(points) if all(np.abs(p - q).max() > 1e-6 for q in points[:i])
-        ]
-        rows = zip(*describe(sorted(distinct, key=lambda point: point[-1])), strict=True)
-        return [
-            SpecialPoint(float(v), float(r), Values.of(equations.compartments, s))
-            for v, r, s in rows
-        ]
-
-    branches = []
-    for curve in curves:
-        own, r0, states = describe(curve.points)
-        stable = np.array([family.spectrum(point)[1] == "stable" for point in curve.points])
-        empty = bool(equations.users) and not states[:, list(equations.user_positions)].any()
-        branches.append(
-            Branch(
-                own, r0, pd.DataFrame(states, columns=list(equations.compartments)), stable, empty
-            )
-        )
+    sizes = np.max([seed.state for seed in seeds] or [core_state(equations, dial.initial)], axis=0)
+    family = Family(dial, searches[0], low, high, np.where(sizes > 0, sizes, sizes.max() or 1))
+    curves = follow_all(family, thresholds, seeds)
+    reader = _Reader(family, has_r0=not np.isnan(r0).all())
+    entries = [entry for curve in curves for entry in curve.entries]
     return Bifurcation(
         model,
         parameter,
         (low, high),
         thresholds,
-        branches,
-        special([point for curve in curves for point in curve.folds]),
-        special([point for curve in curves for point in curve.hopfs]),
-        all(curve.complete for curve in curves),
+        branches=[reader.branch(curve) for curve in curves],
+        folds=reader.specials([point for curve in curves for point in curve.folds]),
+        hopf=reader.specials([point for curve in curves for point in curve.hopfs]),
+        complete=all(curve.complete for curve in curves),
+        invasions=[reader.invasion(entries[i]) for i in _apart([e.point for e in entries])],
+        set_aside=set_aside(equations),
+        no_r0=no_r0 or _why_no_r0(dial, parameter, grid, r0),
     )

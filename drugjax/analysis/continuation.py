@@ -1,99 +1,69 @@
-"""Pseudo-arclength continuation of one branch of equilibria, with its folds and Hopf points."""
+"""Pseudo-arclength continuation of one branch of equilibria, with its special points."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.optimize import brentq
 
-from drugjax.analysis.equilibria import free_directions, spectrum
-from drugjax.model.equations import Equations
+from drugjax.analysis.family import Family
+from drugjax.analysis.search import combined
 
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1e-6, 0.01, 1e-9
 _MAX_POINTS = 5_000
 _FAR = 1e4  # in units of the largest equilibrium seen
+_STRAIGHT = 0.995  # the least cosine between the tangents at the two ends of a step
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _linearise(equations: Equations, index: int, parameters: Any, state: Any, value: Any) -> Any:
-    def field(state: Any, value: Any) -> Any:
-        return equations.field(state, parameters.at[index].set(value))
-
-    turnover = equations.stacked(equations.turnovers, state, parameters.at[index].set(value))
-    return field(state, value), turnover, *jax.jacfwd(field, (0, 1))(state, value)
+class Start(NamedTuple):
+    point: np.ndarray
+    live: np.ndarray  # the cells that may hold people; the others stay empty
+    watched: tuple[int, ...]  # the blocks whose stability is that of the branch
 
 
-@dataclass(frozen=True)
-class Family:
-    """The equilibria as one parameter varies. A point is the scaled state, then a place in [0,
-    1].
-    """
+class Entry(NamedTuple):
+    """A point at which users who are absent from a branch begin to grow."""
 
-    equations: Equations
-    index: int
-    parameters: np.ndarray
-    initial: np.ndarray
-    totals: np.ndarray
-    low: float
-    high: float
-    sizes: np.ndarray
-
-    @property
-    def logarithmic(self) -> bool:
-        return self.low > 0 and self.high > 100 * self.low
-
-    def value(self, place: Any) -> Any:
-        if self.logarithmic:
-            return self.low * (self.high / self.low) ** np.clip(place, -1, 2)
-        return self.low + (self.high - self.low) * place
-
-    def point(self, state: np.ndarray, value: float) -> np.ndarray:
-        if self.logarithmic:
-            return np.append(
-                state / self.sizes, np.log(value / self.low) / np.log(self.high / self.low)
-            )
-        return np.append(state / self.sizes, (value - self.low) / (self.high - self.low))
-
-    def _at(self, point: np.ndarray) -> list[np.ndarray]:
-        state, value = point[:-1] * self.sizes, np.float64(self.value(point[-1]))
-        return [
-            np.asarray(part)
-            for part in _linearise(self.equations, self.index, self.parameters, state, value)
-        ]
-
-    def system(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scaled residual, with conserved totals in place of the equations that they repeat."""
-        slope, _, by_state, by_value = self._at(point)
-        stretch = (
-            self.value(point[-1]) * np.log(self.high / self.low)
-            if self.logarithmic
-            else self.high - self.low
-        )
-        pull = np.abs(by_state).max() * self.totals
-        residual = slope - pull @ (self.totals @ (point[:-1] * self.sizes - self.initial))
-        matrix = np.column_stack([(by_state - pull) * self.sizes, by_value * stretch])
-        return residual / self.sizes, matrix / self.sizes[:, None]
-
-    def is_steady(self, point: np.ndarray) -> bool:
-        slope, turnover, by_state, _ = self._at(point)
-        return bool(
-            np.all(np.abs(slope) <= 1e-7 * turnover + 1e-14 * np.abs(by_state) @ self.sizes)
-        )
-
-    def spectrum(self, point: np.ndarray) -> tuple[np.ndarray, str]:
-        return spectrum(self._at(point)[2], free_directions(self.totals))
+    point: np.ndarray
+    growth: np.ndarray  # their proportions, by cell
 
 
 @dataclass
 class Curve:
-    points: list[np.ndarray]
+    start: Start
+    points: list[np.ndarray] = field(default_factory=list)
+    stable: list[bool] = field(default_factory=list)
     folds: list[np.ndarray] = field(default_factory=list)
     hopfs: list[np.ndarray] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
     complete: bool = True
     closed: bool = False
+
+    def after(self, back: "Curve") -> "Curve":
+        """One curve, from this and another that left the same start the other way."""
+        return Curve(
+            self.start,
+            back.points[:0:-1] + self.points,
+            back.stable[:0:-1] + self.stable,
+            back.folds + self.folds,
+            back.hopfs + self.hopfs,
+            back.entries + self.entries,
+            back.complete and self.complete,
+        )
+
+
+class _Step(NamedTuple):
+    point: np.ndarray
+    tangent: np.ndarray
+
+
+class _Signs(NamedTuple):
+    """For each watched block, numbers that change sign at a special point."""
+
+    hopf: np.ndarray
+    entry: np.ndarray
+    stable: bool
 
 
 def _hopf_test(eigenvalues: np.ndarray) -> float:
@@ -122,13 +92,9 @@ class _Walker:
         tangent[self.columns] = np.linalg.svd(matrix)[2][-1]
         return tangent
 
-    def step(
-        self, point: np.ndarray, direction: np.ndarray, length: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The branch's point and tangent at `length` along `direction`, if Newton's method gets
-        there.
-        """
-        moved = point + length * direction
+    def step(self, last: _Step, length: float) -> _Step | None:
+        """The branch at `length` along the tangent, if Newton's method gets there."""
+        moved, direction = last.point + length * last.tangent, last.tangent
         for _ in range(8):
             residual, matrix = self.bordered(moved, direction)
             if not np.isfinite(matrix).all():
@@ -140,84 +106,138 @@ class _Walker:
                 change, along = np.linalg.lstsq(matrix, right, rcond=None)[0].T
             moved[self.columns] -= change
             if np.abs(change).max() < 1e-10:
-                tangent = np.zeros_like(point)
+                tangent = np.zeros_like(moved)
                 tangent[self.columns] = along / np.linalg.norm(along)
-                return (moved, tangent) if self.family.is_steady(moved) else None
+                return _Step(moved, tangent) if self.family.is_steady(moved) else None
         return None
 
-    def locate(
-        self, point: np.ndarray, direction: np.ndarray, length: float, test: Callable[..., float]
-    ) -> np.ndarray:
-        """The point within one step at which `test(point, tangent)` is zero."""
+    def locate(self, last: _Step, length: float, test: Callable[[_Step], float]) -> np.ndarray:
+        """The point within one step at which the test is zero."""
 
-        def reached(distance: float) -> tuple[np.ndarray, np.ndarray]:
-            return self.step(point, direction, distance) or (
-                point + distance * direction,
-                direction,
-            )
+        def reached(distance: float) -> _Step:
+            ahead = _Step(last.point + distance * last.tangent, last.tangent)
+            return self.step(last, distance) or ahead
 
-        ends = [test(*reached(distance)) for distance in (0, length)]
-        if ends[0] * ends[1] > 0:  # the zero is on an end, to within rounding
-            return reached(length * (abs(ends[1]) < abs(ends[0])))[0]
-        return reached(brentq(lambda distance: test(*reached(distance)), 0, length, xtol=1e-14))[0]
+        near, far = (test(reached(distance)) for distance in (0, length))
+        if near * far > 0:  # the zero is on an end, to within rounding
+            return reached(length * (abs(far) < abs(near))).point
+        return reached(brentq(lambda at: test(reached(at)), 0, length, xtol=1e-14)).point
+
+    def is_at_edge(self, point: np.ndarray) -> bool:
+        return bool(point[self.rows].min(initial=1) < 1e-5 or not 1e-6 < point[-1] < 1 - 1e-6)
 
 
-def follow(
-    family: Family, start: np.ndarray, live: np.ndarray, direction: np.ndarray | int
-) -> Curve:
-    """Follow a branch until it leaves the range or the non-negative states.
+class _Watcher:
+    """Writes a branch's points into a curve, with the special points that lie between them."""
 
-    `direction` is a tangent, or +1 or -1 for one of the two ways along the branch.
-    """
-    walker, curve, length = _Walker(family, live), Curve([start]), _FIRST_STEP
-    guessed = not isinstance(direction, int)
-    tangent = direction * walker.first_tangent(start) if isinstance(direction, int) else direction
-    point, last_test = start, None
+    def __init__(self, walker: _Walker, start: Start) -> None:
+        self.walker, self.family, self.watched = walker, walker.family, start.watched
+        self.curve = Curve(start)
+        users, blocks = self.family.found.users, self.family.blocks
+        # Where a block has no users at all, their growth is R0's business.
+        self.absent = (users & ~start.live)[blocks] & (users & start.live)[blocks].any(1)[:, None]
+        self.add(start.point)
 
-    def hopf_test(at: np.ndarray, _: Any = None) -> float:
-        return _hopf_test(family.spectrum(at)[0])
+    def _entering(self, jacobians: np.ndarray, block: int) -> tuple[float, np.ndarray]:
+        """The fastest growth rate of a block's absent users, and its vector."""
+        absent = self.absent[block]
+        among = jacobians[block][np.ix_(absent, absent)]
+        if not among.size or not np.isfinite(among).all():
+            return np.nan, np.zeros(len(among))
+        rates, vectors = np.linalg.eig(among)
+        return rates.real.max(), np.abs(vectors[:, rates.real.argmax()])
 
-    while len(curve.points) < _MAX_POINTS:
-        moved, turned = walker.step(point, tangent, length) or (point, -tangent)
-        negative = moved[:-1].min() < 0
-        if negative or (turned @ tangent < 0.995 and not (guessed and moved is not point)):
-            if guessed and length < 1e-3 and not negative:
-                length *= 10  # too near the crossing of branches for Newton's method
-                continue
-            guessed, length = False, length / 2
-            if length < _SHORTEST_STEP:
-                at_edge = (
-                    point[walker.rows].min(initial=1) < 1e-5 or not 1e-6 < point[-1] < 1 - 1e-6
-                )
-                curve.complete = negative or bool(at_edge)
-                return curve
-            continue
-        if tangent[-1] * turned[-1] < 0 and not guessed:
-            fold = walker.locate(point, tangent, length, lambda _, along: along[-1])
-            if 0 <= fold[-1] <= 1:
-                curve.folds.append(fold)
-                curve.points.append(fold)
-        test = hopf_test(moved)
-        if last_test is not None and last_test * test < 0:
-            crossing = walker.locate(point, tangent, length, hopf_test)
-            values = family.spectrum(crossing)[0]
-            if 0 <= crossing[-1] <= 1 and np.any(np.abs(values.real) < 1e-6 * values.imag):
-                curve.hopfs.append(crossing)
-        if not 0 <= moved[-1] <= 1:
-            edge = float(moved[-1] > 1)
-            curve.points.append(
-                walker.locate(point, tangent, length, lambda at, _, e=edge: at[-1] - e)
-            )
-            return curve
-        curve.points.append(moved)
-        curve.closed = bool(
-            len(curve.points) > 50
-            and (start - point) @ (moved - start) >= 0
-            and np.linalg.norm(moved - start) < 1.1 * length
+    def signs(self, point: np.ndarray) -> _Signs:
+        here = self.family.at(point)
+        spectra = [self.family.spectrum(here, block) for block in self.watched]
+        return _Signs(
+            hopf=np.array([_hopf_test(own.eigenvalues) for own in spectra]),
+            entry=np.array([self._entering(here.by_state, block)[0] for block in self.watched]),
+            stable=combined(spectra).stability == "stable",
         )
-        if curve.closed or moved[:-1].max() > _FAR:
+
+    def add(self, point: np.ndarray, signs: _Signs | None = None) -> None:
+        self.curve.points.append(point)
+        self.curve.stable.append((signs or self.signs(point)).stable)
+
+    def look_for_fold(self, last: _Step, length: float, ahead: _Step) -> None:
+        if last.tangent[-1] * ahead.tangent[-1] < 0:
+            fold = self.walker.locate(last, length, lambda step: step.tangent[-1])
+            if _in_range(fold):
+                self.curve.folds.append(fold)
+                self.add(fold)
+
+    def look_for_hopf(self, last: _Step, length: float, which: int) -> None:
+        point = self.walker.locate(last, length, lambda step: self.signs(step.point).hopf[which])
+        values = self.family.spectrum(self.family.at(point), self.watched[which]).eigenvalues
+        # Two real eigenvalues of opposite signs pass the test too.
+        if _in_range(point) and np.any(np.abs(values.real) < 1e-6 * values.imag):
+            self.curve.hopfs.append(point)
+
+    def look_for_entry(self, last: _Step, length: float, which: int) -> None:
+        point = self.walker.locate(last, length, lambda step: self.signs(step.point).entry[which])
+        block, growth = self.watched[which], np.zeros(len(point) - 1)
+        _, vector = self._entering(self.family.at(point).by_state, block)
+        growth[self.family.blocks[block][self.absent[block]]] = vector * (vector > 1e-10)
+        if _in_range(point):
+            self.curve.entries.append(Entry(point, growth))
+
+
+def _in_range(point: np.ndarray) -> bool:
+    return bool(0 <= point[-1] <= 1)
+
+
+def _is_back_at(start: np.ndarray, last: np.ndarray, ahead: np.ndarray, length: float) -> bool:
+    passes = (start - last) @ (ahead - start) >= 0
+    return bool(passes and np.linalg.norm(ahead - start) < 1.1 * length)
+
+
+def follow(family: Family, start: Start, direction: np.ndarray | int) -> Curve:
+    """Follow a branch until it leaves the range or the non-negative states, or closes.
+
+    `direction` is +1 or -1 for one of the two ways along the branch. Where two branches cross
+    there is no one tangent, and it is a guess at the wanted one.
+    """
+    walker = _Walker(family, start.live)
+    watcher = _Watcher(walker, start)
+    curve, length = watcher.curve, _FIRST_STEP
+    guessed = not isinstance(direction, int)
+    tangent = direction * walker.first_tangent(start.point) if not guessed else direction
+    last, signs_before = _Step(start.point, np.asarray(tangent)), None
+    while len(curve.points) < _MAX_POINTS:
+        ahead = walker.step(last, length)
+        negative = ahead is not None and ahead.point[:-1].min() < 0
+        if ahead is None and guessed and length < 1e-3:
+            length *= 10  # too near the crossing for Newton's method
+            continue
+        if ahead is None or negative or (ahead.tangent @ last.tangent < _STRAIGHT and not guessed):
+            guessed, length = False, length / 2
+            if length >= _SHORTEST_STEP:
+                continue
+            curve.complete = negative or walker.is_at_edge(last.point)
             return curve
-        point, tangent, last_test, guessed = moved, turned, test, False
-        length = min(1.5 * length, _LONGEST_STEP * max(1, moved[:-1].max()))
+
+        signs = watcher.signs(ahead.point)
+        if not guessed:
+            watcher.look_for_fold(last, length, ahead)
+        if signs_before is not None:
+            for which in np.flatnonzero(signs_before.hopf * signs.hopf < 0):
+                watcher.look_for_hopf(last, length, int(which))
+            for which in np.flatnonzero(signs_before.entry * signs.entry < 0):
+                watcher.look_for_entry(last, length, int(which))
+        if not _in_range(ahead.point):
+            end = float(ahead.point[-1] > 1)
+            watcher.add(walker.locate(last, length, lambda step, end=end: step.point[-1] - end))  # type: ignore[misc]
+            return curve
+
+        watcher.add(ahead.point, signs)
+        largest = ahead.point[:-1].max()
+        curve.closed = len(curve.points) > 50 and _is_back_at(
+            start.point, last.point, ahead.point, length
+        )
+        if curve.closed or largest > _FAR:
+            return curve
+        last, signs_before, guessed = ahead, signs, False
+        length = min(1.5 * length, _LONGEST_STEP * max(1, largest) * family.reach)
     curve.complete = False
     return curve

@@ -1,23 +1,28 @@
 """Numerical evidence on the two conditions of Castillo-Chavez, Feng and Huang (2002)."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from drugjax.analysis.drug_free import drug_free_face
-from drugjax.analysis.reproduction import drug_free, next_generation, r0
-from drugjax.analysis.roots import conserved
-from drugjax.analysis.steady import settle
+from drugjax.analysis.blocks import require_at_most
+from drugjax.analysis.counters import places_of, set_aside, without_counters
+from drugjax.analysis.drug_free import drug_free_face, find_anchor
+from drugjax.analysis.generations import generations, is_user, next_generation
+from drugjax.analysis.labelled import state_values
+from drugjax.analysis.long_run import core_state
+from drugjax.analysis.reproduction import Question, answer, ask
+from drugjax.analysis.search import MAX_BLOCK, MAX_VALUES, conserved_totals
 from drugjax.errors import require_count
 from drugjax.model.equations import Equations
-from drugjax.model.model import Model, unpack
+from drugjax.model.model import Model
 from drugjax.model.values import Values
-from drugjax.solve.batch import Batch, Kernel, evaluate, with_status
+from drugjax.solve.status import Status
 
 _ATTRACTION_STARTS = 128
 
@@ -35,6 +40,7 @@ class GlobalStability:
     samples: int
     h1_counterexample: Values | None
     h2_counterexample: Values | None
+    set_aside: tuple[str, ...] = ()
 
     @property
     def conditions_hold(self) -> bool:
@@ -51,10 +57,10 @@ class GlobalStability:
             ("H2", self.h2_counterexample, "users outgrow their linearisation at"),
         ):
             if state is not None:
-                found.append(
-                    f"Condition {name} fails: {meaning} "
-                    f"{', '.join(f'{k} = {v:.4g}' for k, v in state.items())}."
-                )
+                names = dict.fromkeys(cell.partition("[")[0] for cell in state)
+                totals = ", ".join(f"{own} = {state[own]:.4g}" for own in names)
+                summed = " (summed over strata)" if len(names) < len(state) else ""
+                found.append(f"Condition {name} fails: {meaning} {totals}{summed}.")
         if self.conditions_hold:
             found.append(
                 f"Both conditions for global stability held at {self.samples:,} sampled states: "
@@ -74,69 +80,81 @@ class GlobalStability:
         return "\n".join(self.findings())
 
 
+def _populations(core: Equations) -> np.ndarray:
+    """For each cell, the number of the group of cells between which people move."""
+    ends = np.concatenate([np.stack(core.channels(flow)) for flow in core.flows], 1)
+    sources, targets = ends[:, (ends >= 0).all(0)]
+    links = coo_array((np.ones(len(sources)), (sources, targets)), (core.size,) * 2)
+    return connected_components(links, directed=False)[1]
+
+
 def _feasible(
-    equations: Equations, state: np.ndarray, totals: np.ndarray, live: np.ndarray, count: int
+    core: Equations, state: np.ndarray, totals: np.ndarray, live: np.ndarray, count: int
 ) -> np.ndarray:
-    """States in which each connected population is at most its drug-free size; exactly, if
-    closed.
-    """
-    rng, names = np.random.default_rng(0), equations.compartments
-    links = np.zeros((len(names), len(names)))
-    for flow in equations.flows:
-        if flow.source and flow.target:
-            links[names.index(flow.source), names.index(flow.target)] = 1
-    groups = connected_components(links, directed=False)[1]
+    """States in which each population is at most its drug-free size; exactly that, if closed."""
+    rng, groups = np.random.default_rng(0), _populations(core)
     # Small shapes favour the edges and corners, where the conditions tend to fail.
-    states = (
-        rng.gamma(rng.choice([0.1, 0.3, 1], (1, count)), size=(len(names), count)) + 1e-9
-    ) * live[:, None]
+    shapes = rng.choice([0.1, 0.3, 1], (1, count))
+    states = (rng.gamma(shapes, size=(core.size, count)) + 1e-9) * live[:, None]
     for group in np.unique(groups[live]):
         member = groups == group
-        closed = np.allclose(totals @ member, member, atol=1e-6)
+        by_block = member[core.blocks]
+        closed = np.allclose(totals @ by_block[..., None], by_block[..., None], atol=1e-6)
         filled = 1.0 if closed else np.minimum(1, rng.uniform(0, 1.5, count))
         states[member] *= filled * state[member].sum() / states[member].sum(0)
     return states
 
 
-def _settled(face: Equations, parameters: Any, initial: Any) -> Array:
-    state, status = settle(face, parameters, jnp.stack(initial))
-    return with_status([state], status)
+def _returns(question: Question, state: np.ndarray, start: np.ndarray, kept: np.ndarray) -> bool:
+    """Whether a state without users goes to the drug-free one, in the cells that are kept."""
+    equations = question.equations
+    anchor = find_anchor(equations, question.parameters, equations.unflatten(start))
+    end = np.zeros_like(state)
+    end[places_of(equations, drug_free_face(equations).compartments)] = anchor.state
+    close = np.abs(end - state)[kept].max() <= 1e-6 * state[kept].max()
+    return bool(close and int(anchor.status) == Status.OK)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _shortfall(equations: Equations, parameters: Any, state: Any, samples: Any) -> Any:
     """G-hat, the linearised growth of users less the true one, as a share of their turnover."""
     new, transitions = next_generation(equations, parameters, state)
-    users = np.array(equations.user_positions)
-    gap = (new - transitions) @ samples[users] - equations.field(samples, parameters)[users]
-    turnover = equations.stacked(equations.turnovers, samples, parameters)[users]
-    return jnp.nan_to_num(gap / turnover).min(0)
+    users = generations(equations).blocks
+
+    def of_one(sample: Any) -> Any:
+        linear = ((new - transitions) @ sample[users][..., None])[..., 0]
+        gap = linear - equations.field(sample, parameters)[users]
+        return jnp.nan_to_num(gap / equations.turnover(sample, parameters)[users]).min()
+
+    return jax.lax.map(of_one, samples)
 
 
 def global_stability(model: Model, *, samples: int = 20_000) -> GlobalStability:
     """Check the usual sufficient conditions for use to die out from any state when R0 < 1."""
     require_count("samples", samples, 1, 1_000_000)
-    value, state = float(r0(model)), np.array(list(drug_free(model).values()))
-    equations, parameters, initial = unpack(model)
-    names, others = equations.compartments, ~np.isin(equations.compartments, equations.users)
-    totals = np.asarray(
-        jax.jit(conserved, static_argnums=0)(equations, parameters, np.array(initial))
-    )
+    question = ask(model)
+    equations, parameters, initial = question.inputs
+    core, aside, job = without_counters(equations), set_aside(equations), "global stability"
+    require_at_most(MAX_BLOCK, core.blocks.shape[1], job, "interacting cells")
+    require_at_most(MAX_VALUES, core.size * samples, job, "samples times cells")
+    growth, free = answer(question)
+    state, kept = np.asarray(free.state), places_of(equations, core.compartments)
+    totals = np.asarray(conserved_totals(core, parameters, core_state(equations, initial)))
 
-    starts = ends = _feasible(equations, state, totals, others, _ATTRACTION_STARTS)
-    if (face := drug_free_face(equations)).declared:
-        base = np.array([*parameters, *state[others]])
-        batch = Batch(face, base, tuple(range(len(parameters), len(base))), starts[others])
-        ends = np.zeros_like(starts)
-        ends[others] = evaluate(Kernel(_settled, int(others.sum()) + 1), batch)[:-1]
-    strays = np.flatnonzero(~(np.abs(ends - state[:, None]).max(0) <= 1e-6 * state.max()))
+    def sampled(live: np.ndarray, count: int) -> np.ndarray:
+        states = np.zeros((count, equations.size))
+        states[:, kept] = _feasible(core, state[kept], totals, live[kept], count).T
+        return states
 
-    points = _feasible(equations, state, totals, np.ones(len(names), bool), samples)
-    shortfall = np.asarray(
-        jax.jit(_shortfall, static_argnums=0)(equations, parameters, state, points)
-    )
+    starts = sampled(is_user(equations) == 0, _ATTRACTION_STARTS)
+    stray = next((start for start in starts if not _returns(question, state, start, kept)), None)
+    points = sampled(np.ones(equations.size, bool), samples)
+    shortfall = np.asarray(_shortfall(equations, parameters, state, points))
+    worst = state_values(equations, points[shortfall.argmin()], aside)
     return GlobalStability(
-        value,
+        float(growth.value),
         samples,
-        Values.of(names, starts[:, strays[0]]) if len(strays) else None,
-        Values.of(names, points[:, shortfall.argmin()]) if shortfall.min() < -1e-9 else None,
+        None if stray is None else state_values(equations, stray, aside),
+        worst if shortfall.min() < -1e-9 else None,
+        aside,
     )

@@ -1,121 +1,190 @@
 """R0 as the spectral radius of F V^-1 (van den Driessche and Watmough, 2002)."""
 
 import functools
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
-from drugjax.analysis.drug_free import find_drug_free, require_r0
-from drugjax.analysis.perron import spectral_radius
-from drugjax.analysis.steady import Vector
-from drugjax.model import expression as ex
-from drugjax.model.equations import Equations, Flow
-from drugjax.model.expression import COMPARISONS, Expr
-from drugjax.model.model import Model, unpack
+from drugjax.analysis.blocks import Vector
+from drugjax.analysis.drug_free import (
+    DrugFree,
+    compiled_drug_free_at,
+    drug_free_at,
+    find_anchor,
+    flow_names,
+    require_r0,
+    still_accumulating,
+    thorough_anchor,
+    ways_back,
+    why_no_r0,
+)
+from drugjax.analysis.generations import (
+    Offspring,
+    generations,
+    in_blocks,
+    slopes_are_bounded,
+    written_out,
+)
+from drugjax.analysis.labelled import state_values
+from drugjax.analysis.perron import TIE, largest, spectral_radius
+from drugjax.analysis.reasons import explain
+from drugjax.analysis.relabel import with_invaders
+from drugjax.analysis.steady import Anchor
+from drugjax.errors import InputError
+from drugjax.model.equations import Equations
+from drugjax.model.model import Model, checked, is_traced, unpack
 from drugjax.model.values import Values
 from drugjax.solve.status import Status, first_failure, raise_for, void_unless
 
-
-class Generations(NamedTuple):
-    """The users' equations as gains less losses. Their slopes are F and V."""
-
-    gains: tuple[Expr, ...]
-    losses: tuple[Expr, ...]
-    entries: tuple[int, ...]  # the users that new flows lead to
-    kinked: bool  # a slope at zero users may differ from the slope just above
+_FEW_USERS = 5  # up to here, one R0 compiles sooner written out than in blocks
 
 
-@functools.lru_cache(maxsize=256)
-def generations(equations: Equations) -> Generations:
-    new = [flow for flow in equations.flows if flow.new]
-    gains = equations.balance([Flow(None, flow.target, flow.rate) for flow in new])
-    reversed_flows = [Flow(f.target, f.source, f.rate) for f in equations.flows if not f.new]
-    losses = equations.balance(
-        reversed_flows + [Flow(None, f.source, f.rate) for f in new if f.source]
+class Growth(NamedTuple):
+    """The radius of a next-generation matrix, NaN where it is not a reproduction number."""
+
+    value: Float[Array, ""]
+    dissent: Float[Array, ""]  # as in `perron.Radius`
+    by_block: Float[Array, " block"]
+    shares: Float[Array, "block entry"]  # of each block's new users
+    status: Int[Array, ""]
+
+
+class Question(NamedTuple):
+    """A model as R0 sees it: with its rates held, and only the invaders as users, if asked."""
+
+    equations: Equations
+    parameters: tuple[Any, ...]
+    initial: tuple[Any, ...]
+    context: str = ""  # goes before a reason that there is no answer
+
+    @property
+    def inputs(self) -> tuple[Equations, Any, Any]:
+        return self.equations, self.parameters, self.initial
+
+    def require(self, status: Any, anchor: Anchor) -> None:
+        """Raise for a failure. Under jit or vmap none can be seen, and the values are NaN."""
+        if is_traced(status) or int(status) == Status.OK:
+            return
+        if Status(int(status)) == Status.NOT_SETTLED:
+            raise_for(status)
+        inputs = jax.lax.stop_gradient((self.parameters, self.initial))
+        raise InputError(self.context + explain(self.equations, *inputs, anchor, int(status)))
+
+
+held = functools.lru_cache(maxsize=64)(Equations.held)
+
+
+def ask(model: Model, at: Any = None, invading: Sequence[str] | str | None = None) -> Question:
+    equations, parameters, initial = unpack(model)
+    context = ""
+    if at is not None:
+        time = checked("at", at, (-math.inf, math.inf))
+        if jnp.ndim(time):
+            raise InputError("at must be one time; for many, use jax.vmap")
+        if equations.uses_time:
+            equations, parameters = held(equations), (*parameters, time)
+    if invading is not None:
+        equations, initial = with_invaders(equations, initial, invading)
+        context = f"with only {', '.join(equations.users)} counted as users, "
+    require_r0(equations)
+    generations(equations)  # refuses a model that is too large before anything is compiled
+    return Question(equations, parameters, initial, context)
+
+
+def growth_of(offspring: Offspring, before: Any = Status.OK) -> Growth:
+    """`before` is the status of the state at which the matrix was taken."""
+    matrix = offspring.matrix
+    status = first_failure(
+        (before == Status.OK, before),
+        (offspring.signs_hold, Status.NEGATIVE_FLOW),
+        (offspring.users_leave, Status.USERS_PERSIST),
     )
-    entries = tuple(
-        i for i, user in enumerate(equations.users) if any(f.target == user for f in new)
-    )
-    kinked = any(
-        node.op in ("min", "max", "abs", "where", "opaque", *COMPARISONS)
-        and not node.names.isdisjoint(equations.users)
-        for node in ex.walk(equations.rates)
-    )
-    rows = equations.user_positions
-    return Generations(
-        tuple(gains[i] for i in rows), tuple(losses[i] for i in rows), entries, kinked
-    )
+    if matrix.shape[1] > 1:
+        matrix = jnp.where(status == Status.OK, matrix, 0.0)  # or the iteration would not end
+    radii, shares = jax.vmap(spectral_radius)(matrix)
+    value, dissent = radii.value[0], radii.dissent[0]
+    if len(matrix) > 1:
+        top = largest(radii.value)
+        leading = radii.value >= top.value * (1 - TIE)
+        value, dissent = top.value, top.dissent + jnp.where(leading, radii.dissent, 0.0).sum()
+    status = first_failure((status == Status.OK, status), (jnp.isfinite(value), Status.NOT_SETTLED))
+    return Growth(*void_unless(status == Status.OK, (value, dissent, radii.value, shares)), status)
 
 
-def near_drug_free(equations: Equations, state: Vector) -> Vector:
-    """The state at which to take slopes: max(U, 0) has slope 1/2 at 0, but 1 just above."""
-    is_user = np.isin(equations.compartments, equations.users)
-    return state + is_user * 1e-100 if generations(equations).kinked else state
+def can_write_out_users(equations: Equations, most: int) -> bool:
+    parts = generations(equations)
+    return not (equations.strata or parts.kinked or parts.steep) and len(equations.users) <= most
 
 
-def next_generation(equations: Equations, parameters: Any, state: Vector) -> tuple[Array, Array]:
-    """F and V at a drug-free state."""
-    gains, losses, _, _ = generations(equations)
-    state = near_drug_free(equations, state)
-
-    def of_users(users: Array) -> Array:
-        given = dict(zip(equations.user_positions, users, strict=True))
-        moved = [given.get(i, value) for i, value in enumerate(state)]
-        return equations.stacked(gains + losses, moved, parameters)
-
-    slopes = jax.jacfwd(of_users)(state[np.array(equations.user_positions)])
-    return slopes[: len(gains)], slopes[len(gains) :]
+def r0_at(
+    equations: Equations, parameters: Any, initial: Any, anchor: Anchor
+) -> tuple[Growth, DrugFree]:
+    free = state, status = drug_free_at(equations, parameters, initial, anchor)
+    if can_write_out_users(equations, _FEW_USERS):
+        return growth_of(written_out(equations, parameters, tuple(state)), status), free
+    bounded = slopes_are_bounded(equations, parameters, state)
+    status = first_failure((status == Status.OK, status), (bounded, Status.NEGATIVE_FLOW))
+    return growth_of(in_blocks(equations, parameters, state), status), free
 
 
 def r0_with_state(
     equations: Equations, parameters: Any, initial: Any
 ) -> tuple[Float[Array, ""], tuple[Vector, Int[Array, ""]]]:
-    """R0, NaN where there is none, with the drug-free state and the status."""
-    state, status = find_drug_free(equations, parameters, initial)
-    new, transitions = next_generation(equations, parameters, state)
-    entries = np.array(generations(equations).entries)
-    time_spent = jnp.linalg.inv(transitions)
-    matrix = new[entries] @ time_spent[:, entries]
-    # Inverting V can leave -1e-17 where a zero belongs.
-    value = spectral_radius(matrix - jax.lax.stop_gradient(jnp.minimum(matrix, 0)))
-    diagonal = jnp.diagonal(transitions)
-    signs = jnp.all(new >= 0) & jnp.all(transitions - jnp.diag(diagonal) <= 0)
-    # Each compartment's expected number of visits is at least 1, and vast only by rounding.
-    visits = diagonal * jnp.diagonal(time_spent)
-    leaves = jnp.all((time_spent.sum(0) > 0) & (visits > 0.5) & (visits < 1e13))
-    status = first_failure(
-        (status == Status.OK, status),
-        (signs & jnp.isfinite(new).all() & jnp.isfinite(transitions).all(), Status.NEGATIVE_FLOW),
-        (leaves & jnp.isfinite(value), Status.USERS_PERSIST),
-    )
-    return void_unless(status == Status.OK, value), (state, status)
+    """For use inside compiled code: R0, NaN if there is none, the drug-free state and status."""
+    anchor = thorough_anchor(equations, parameters, initial)
+    growth, free = r0_at(equations, parameters, initial, anchor)
+    return growth.value, (free.state, growth.status)
 
 
-_r0 = jax.jit(r0_with_state, static_argnums=0)
-_drug_free = jax.jit(find_drug_free, static_argnums=0)
+compiled_r0_at = jax.jit(r0_at, static_argnums=0)
 
 
-def unpack_for_r0(model: Model) -> tuple[Equations, Any, Any]:
-    equations, parameters, initial = unpack(model)
-    require_r0(equations)
-    return equations, parameters, initial
+def answer(question: Question) -> tuple[Growth, DrugFree]:
+    anchor = find_anchor(*question.inputs)
+    growth, free = compiled_r0_at(*question.inputs, anchor)
+    question.require(growth.status, anchor)
+    if question.context and not is_traced(free):
+        for name, flows in ways_back(question.equations, free.state, question.parameters).items():
+            raise InputError(
+                f"{name} must be among the invaders too: it is empty without them, and makes more "
+                f"of them through {flow_names(flows)}"
+            )
+    return growth, free
 
 
-def r0(model: Model) -> Float[Array, ""]:
-    """The basic reproduction number. Where there is none this raises; under jit or vmap it is
-    NaN.
+def why_none(equations: Equations, parameters: Any, initial: Any) -> str | None:
+    """Why there is no R0 at these values, naming the flows that are the cause; None if there is."""
+    if reason := why_no_r0(equations):
+        return reason
+    try:
+        answer(Question(equations, tuple(parameters), tuple(initial)))
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def r0(
+    model: Model, *, at: float | None = None, invading: Sequence[str] | None = None
+) -> Float[Array, ""]:
+    """The basic reproduction number. If there is none this raises; under jit or vmap it is NaN.
+
+    `at` holds the rates as at that time. With `invading`, it is the invasion number of those
+    compartments at the stable state without them.
     """
-    value, (_, status) = _r0(*unpack_for_r0(model))
-    raise_for(status)
-    return value
+    return answer(ask(model, at, invading))[0].value
 
 
-def drug_free(model: Model) -> Values:
-    """The drug-free equilibrium at which R0 is taken."""
-    equations, parameters, initial = unpack_for_r0(model)
-    state, status = _drug_free(equations, parameters, initial)
-    raise_for(status)
-    return Values.of(equations.compartments, void_unless(status == Status.OK, state))
+def drug_free(
+    model: Model, *, at: float | None = None, invading: Sequence[str] | None = None
+) -> Values:
+    """The equilibrium at which R0 is taken, less any compartment that goes on accumulating."""
+    question = ask(model, at, invading)
+    anchor = find_anchor(*question.inputs)
+    state, status = compiled_drug_free_at(*question.inputs, anchor)
+    question.require(status, anchor)
+    state = void_unless(status == Status.OK, state) if is_traced(status) else state
+    return state_values(question.equations, state, still_accumulating(question.equations))

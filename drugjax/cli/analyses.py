@@ -1,7 +1,7 @@
 """Commands that analyse a model or a saved fit."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -23,9 +23,40 @@ from drugjax.cli.common import (
     Users,
 )
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_SHOWN, _MOST_RANKED = 200, 30
+
+At = Annotated[float | None, Option(metavar="T", help="Hold the rates as they are at this time.")]
+Invading = Annotated[
+    str | None,
+    Option(metavar="M,C", help="The invasion number of these, at the stable state without them."),
+]
+
+
+def _invaders(text: str | None) -> list[str] | None:
+    return None if text is None else cli.names(text)
+
+
+def _columns(columns: dict[str, dict[str, Any]]) -> str:
+    """A table as text. It does without pandas, which takes longer to import than R0 to find."""
+    labels = list(next(iter(columns.values())))
+    cells = [["", *labels]]
+    for title, values in columns.items():
+        shown = (f"{v:.6g}" if isinstance(v, float) else str(v) for v in values.values())
+        cells.append([title, *shown])
+    widths = [max(map(len, column)) for column in cells]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        for row in zip(*cells, strict=True)
+    )
+
 
 def r0(
     model: ModelName,
+    at: At = None,
+    invading: Invading = None,
     set: Settings = None,
     preset: Preset = None,
     users: Users = None,
@@ -33,15 +64,33 @@ def r0(
     json: Json = False,
 ) -> None:
     """R0, and the drug-free state at which it is taken."""
-    loaded = cli.load(model, set, preset, users, new)
-    value, state = float(dj.r0(loaded)), dj.drug_free(loaded)
-    data, table = {"r0": value, "drug_free": state}, state.to_pandas().to_frame("drug-free state")
+    from drugjax.analysis.labelled import with_totals
+    from drugjax.analysis.summary import reproduction
+
+    loaded, invaders = cli.load(model, set, preset, users, new), _invaders(invading)
+    found = reproduction(loaded, at=at, invading=invaders)
+    state = with_totals(found.state)
+    data: dict[str, Any] = {"r0": found.value, "drug_free": state}
+    title = "R0"
+    columns: dict[str, dict[str, Any]] = {"drug-free state": state}
+    if invaders:
+        data["invading"], names = invaders, ", ".join(invaders)
+        title, columns = f"Invasion number of {names}", {f"state without {names}": state}
+    if at is not None:
+        data["at"], title = at, f"{title} with the rates as at {at:g}"
     if loaded.population:
-        table["persons"] = (state.to_pandas() * loaded.population).round().astype(int)
-        data["drug_free_persons"] = {
-            name: share * loaded.population for name, share in state.items()
-        }
-    cli.show(json, data, f"R0 = {value:.6g}", table)
+        persons = data["drug_free_persons"] = {k: v * loaded.population for k, v in state.items()}
+        columns["persons"] = {name: round(count) for name, count in persons.items()}
+    tables = []
+    for key, heading, values in (
+        ("r0_by", "R0", found.by),
+        ("share", "share of new users", found.share),
+    ):
+        if values is not None:
+            data[key] = values
+            tables.append(_columns({heading: values}))
+    data |= {"set_aside": found.set_aside, "notes": found.notes}
+    cli.show(json, data, f"{title} = {found.value:.6g}", *tables, _columns(columns), [*found.notes])
 
 
 def sensitivity(
@@ -56,6 +105,11 @@ def sensitivity(
     initial: Annotated[
         bool, Option("--initial", help="For R0: include the initial values.")
     ] = False,
+    start: Annotated[
+        float | None, Option(help="For a trajectory: when the initial state holds.")
+    ] = None,
+    at: At = None,
+    invading: Invading = None,
     set: Settings = None,
     preset: Preset = None,
     users: Users = None,
@@ -66,35 +120,55 @@ def sensitivity(
 ) -> None:
     """Normalised sensitivity indices. Those of a saved fit have intervals."""
     from drugjax.errors import require_known
+    from drugjax.model.model import start_of
 
     require_known("--of", [of], ("r0", "interactions", "endemic", "trajectory"))
-    if of != "trajectory" and (output or times or until is not None):
-        raise dj.InputError("--output, --times and --until go with --of trajectory")
+    if of != "trajectory" and (output or times or until is not None or start is not None):
+        raise dj.InputError("--output, --times, --until and --start go with --of trajectory")
+    question: dict[str, Any] = {"at": at, "invading": _invaders(invading)}
+    asked = at is not None or invading is not None
+    if asked and of not in ("r0", "interactions"):
+        raise dj.InputError("--at and --invading go with --of r0 or interactions")
     loaded = cli.load_subject(subject, set, preset, users, new)
     cli.check_targets(force, out)
     data: dict[str, Any]
+    notes: list[str] = []
     if not isinstance(loaded, dj.Model):
-        if of != "r0" or initial:
+        if of != "r0" or initial or asked:
             raise dj.InputError("a saved fit gives the indices of R0 by its parameters only")
         table = loaded.sensitivity()
         data = {"indices": table["median"].to_dict(), "posterior": table.to_dict("index")}
     elif of == "r0":
-        data = {"indices": dj.sensitivity(loaded, initial=initial)}
-        table = (
-            data["indices"]
-            .to_pandas()
-            .round(12)
-            .sort_values(key=abs, ascending=False)
-            .to_frame("index of R0")
-        )
+        indices = dj.sensitivity(loaded, initial=initial, **question)
+        data, notes = {"indices": indices}, list(indices.notes)
+        ranked = indices.to_pandas().round(12).sort_values(key=abs, ascending=False, kind="stable")
+        table = ranked.to_frame("index of R0")
     elif of == "trajectory":
-        table = dj.trajectory_sensitivity(loaded, cli.chosen_times(times, until), output)
+        start = start_of(loaded) if start is None else start
+        chosen = cli.chosen_times(times, until, start)
+        table = dj.trajectory_sensitivity(loaded, chosen, output, start=start)
         data = {"times": list(table.index), "trajectory": table.to_dict("list")}
     else:
-        table = dj.interactions(loaded) if of == "interactions" else dj.endemic_sensitivity(loaded)
-        data = {of: table.to_dict("index")}
+        if of == "interactions":
+            table = dj.interactions(loaded, **question)
+        else:
+            table = dj.endemic_sensitivity(loaded)
+        data, notes = {of: table.to_dict("index")}, table.attrs["notes"]
     cli.save_table(table.rename_axis(table.index.name or "name"), out, force)
-    cli.show(json, data, table.round(12))
+    shown = table if json else _shortened(table, notes)
+    cli.show(json, {**data, "notes": notes}, shown.round(12), notes)
+
+
+def _shortened(table: "pd.DataFrame", notes: list[str]) -> "pd.DataFrame":
+    """The table without its cells, if a screen could not hold them, with a note that says so."""
+    whole = [["[" not in str(label) for label in labels] for labels in table.axes]
+    if table.size <= _MOST_SHOWN or all(map(all, whole)):
+        return table
+    if table.shape[1] == 1:
+        whole[0][:_MOST_RANKED] = [True] * _MOST_RANKED
+    kept = table.loc[whole[0], whole[1]]
+    notes.append(f"{table.size - kept.size:,} figures by cell are not shown: see --out or --json.")
+    return kept
 
 
 def global_sensitivity(
@@ -142,7 +216,9 @@ def equilibria(
     global_stability: Annotated[
         bool, Option("--global-stability", help="Also check the conditions for it.")
     ] = False,
-    starts: Annotated[int, Option(help="How many states to search from.")] = 1024,
+    starts: Annotated[
+        int | None, Option(help="How many states to search from: 1024, or fewer for a large model.")
+    ] = None,
     set: Settings = None,
     preset: Preset = None,
     users: Users = None,
@@ -150,11 +226,13 @@ def equilibria(
     json: Json = False,
 ) -> None:
     """The non-negative equilibria and their stability, found numerically."""
+    from drugjax.analysis.labelled import with_totals
+
     loaded = cli.load(model, set, preset, users, new)
     found = dj.equilibria(loaded, starts=starts)
     entries = [
         {
-            "state": one.state,
+            "state": with_totals(one.state),
             "stable": one.stable,
             "stability": one.stability,
             "drug_free": one.drug_free,
@@ -162,8 +240,10 @@ def equilibria(
         }
         for one in found
     ]
-    data: dict[str, Any] = {"equilibria": entries, "note": found.note}
+    data: dict[str, Any] = {"equilibria": entries, "note": found.note, "set_aside": found.set_aside}
     notes = [found.note]
+    if any("[" in cell for one in found[:1] for cell in one.state):
+        notes.append("Compartments are summed over their strata; --json has each cell.")
     if loaded.population:
         notes.append(f"States are shares of {loaded.population:,.0f} persons.")
     if global_stability:
@@ -184,7 +264,9 @@ def bifurcation(
     force: Force = False,
     json: Json = False,
 ) -> None:
-    """The threshold R0 = 1 and its direction, folds and Hopf points."""
+    """The threshold R0 = 1 and its direction, folds, Hopf points and invasions."""
+    from drugjax.analysis.labelled import with_totals
+
     ((name, ends),) = cli.ranges([vary]).items()
     loaded = cli.load(model, set, preset, users, new)
     cli.check_targets(force, plot=plot)
@@ -199,8 +281,13 @@ def bifurcation(
             {key: getattr(one, key) for key in ("value", "direction", "a", "b")}
             for one in result.thresholds
         ],
-        "folds": [vars(point) for point in result.folds],
-        "hopf": [vars(point) for point in result.hopf],
+        **{
+            kind: [{**vars(one), "state": with_totals(one.state)} for one in getattr(result, kind)]
+            for kind in ("folds", "hopf", "invasions")
+        },
+        "set_aside": result.set_aside,
+        "no_r0": result.no_r0,
+        "findings": result.findings(),
     }
     cli.show(json, data, result.findings())
     cli.finish(result.complete)
