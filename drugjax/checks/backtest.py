@@ -20,7 +20,7 @@ from drugjax.checks.run import METHODS, Progress, run, silent
 from drugjax.checks.summary import bands
 from drugjax.errors import InputError, NumericalError, located, require_count, require_known
 from drugjax.model.model import checked
-from drugjax.sweeps.run import _client_of
+from drugjax.sweeps.run import client_of
 
 MAX_ORIGINS = 200
 
@@ -176,7 +176,7 @@ def _score(
 
 
 def _on_cluster(origins: list[_Origin], method: str, seed: int, scheduler: Any) -> list[Any]:
-    with _client_of(scheduler) as client:
+    with client_of(scheduler) as client:
         from distributed import KilledWorker
 
         try:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -17,6 +18,10 @@ if TYPE_CHECKING:
 
 UNTRUSTED = 3
 _MAX_VALUES = 20_000_000
+# A level's label may hold commas, brackets and "=".
+_PAIR = re.compile(r"([^=\[]*(?:\[.*?\]\s*\*?)?)\s*=(.*)", re.DOTALL)
+_NEXT_NAME = re.compile(r"[^\[\]]*(\[|$)")
+_MOST_ROWS, _MOST_COLUMNS = 40, 12
 
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A catalogue name, a model file or an SBML file.")
@@ -28,7 +33,11 @@ Subject = Annotated[
 Result = Annotated[Path, Argument(metavar="RESULT", help="A saved fit: its folder or .nc file.")]
 Settings = Annotated[
     list[str] | None,
-    Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial value. Repeatable."),
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help='Set a parameter or an initial value, or its cells: "U[15-24, male]=3". Repeatable.',
+    ),
 ]
 Preset = Annotated[str | None, Option(help="Start from a named set of values, such as printed.")]
 Users = Annotated[
@@ -60,14 +69,25 @@ def number(name: str, text: str) -> float:
 
 
 def names(text: str | None) -> list[str]:
-    return [name.strip() for name in text.split(",")] if text else []
+    """A list such as "S,U[15-24, male]"."""
+    found: list[str] = []
+    parts = text.split(",") if text else []
+    for place, part in enumerate(parts):
+        last = found[-1].rstrip() if found else ""
+        closed = last.endswith("]") and _NEXT_NAME.match(",".join(parts[place:]))
+        if "[" in last and not closed:
+            found[-1] += f",{part}"
+        else:
+            found.append(part)
+    return [name.strip() for name in found]
 
 
 def pairs(option: str, form: str, entries: Iterable[str] | None) -> dict[str, str]:
     found: dict[str, str] = {}
     for entry in entries or ():
-        name, equals, value = (part.strip() for part in entry.partition("="))
-        if not (name and equals):
+        parts = _PAIR.fullmatch(entry)
+        name, value = (part.strip() for part in parts.groups()) if parts else ("", "")
+        if not name:
             raise InputError(f"{option} takes {form}, not {entry!r}")
         if name in found:
             raise InputError(f"{option} gives {name} twice")
@@ -146,6 +166,34 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _kept(labels: Iterable[Any], most: int) -> list[bool]:
+    """Where cells are many: the first few of each name, and all that are not cells."""
+    owners = [label.partition("[")[0] if "[" in label else None for label in map(str, labels)]
+    cells = [owner for owner in owners if owner is not None]
+    if len(cells) <= most:
+        return [True] * len(owners)
+    room = dict.fromkeys(cells, max(1, most // 2 // len(set(cells))))
+    kept = []
+    for owner in owners:
+        kept.append(owner is None or room[owner] > 0)
+        if owner is not None:
+            room[owner] -= 1
+    return kept
+
+
+def _table_text(table: "pd.DataFrame | pd.Series[float]") -> str:
+    numbered = type(table.index).__name__ == "RangeIndex"
+    kept = {"rows": _kept(table.index, _MOST_ROWS)}
+    shown: Any = table.loc[kept["rows"]]
+    if table.ndim == 2:
+        kept["columns"] = _kept(table.columns, _MOST_COLUMNS)
+        shown = shown.loc[:, kept["columns"]]
+    text = shown.to_string(float_format=lambda v: f"{v:.6g}", index=not numbered, na_rep="-")
+    if cut := [f"{own.count(False):,} more {kind}" for kind, own in kept.items() if not all(own)]:
+        text += f"\n({' and '.join(cut)} of cells are not shown; --json gives them all)"
+    return str(text)
+
+
 def show(
     as_json: bool, data: dict[str, Any], *parts: "str | list[str] | pd.DataFrame | pd.Series[float]"
 ) -> None:
@@ -158,10 +206,7 @@ def show(
         if isinstance(part, str | list):
             texts.append(part if isinstance(part, str) else "\n".join(part))
         else:
-            numbered = type(part.index).__name__ == "RangeIndex"
-            texts.append(
-                part.to_string(float_format=lambda v: f"{v:.6g}", index=not numbered, na_rep="-")
-            )
+            texts.append(_table_text(part))
     typer.echo("\n\n".join(filter(None, texts)))
 
 
@@ -188,7 +233,7 @@ def save_table(table: "pd.DataFrame", path: Path | None, force: bool) -> None:
             else table.reset_index(allow_duplicates=True)
         )
         with writing(path, force) as draft:
-            flat.map(as_text_cell).to_csv(draft, index=False)
+            flat.map(as_text_cell).rename(columns=as_text_cell).to_csv(draft, index=False)
 
 
 def save_plot(draw: Any, path: Path | None, force: bool) -> None:

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 from drugjax._runtime import core_count
 from drugjax.model.equations import Equations
 from drugjax.model.model import Model, unpack
+from drugjax.solve.integrate import needs_stiff_solver
+from drugjax.solve.varying import Target, assembled, flat_inputs, targets_of
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -26,19 +28,20 @@ _VALUES_PER_CALL = {"cpu": 2**19, "other": 2**25}
 
 @dataclass(frozen=True)
 class Batch:
-    """Members that share `base` (parameters, then initial state) except at the `varied` places."""
+    """Members that share `base` (a value for each of `equations.inputs`) except where `varied`."""
 
     equations: Equations
     base: Float[np.ndarray, " input"]
-    varied: tuple[int, ...]
+    varied: tuple[Target, ...]
     values: Values
     first: int = 0  # the first member's place in a larger sweep
 
     @classmethod
     def of(cls, model: Model, names: Sequence[str], values: Any) -> "Batch":
+        """`names` are labels as `varying.target_of` reads them."""
         equations, parameters, initial = unpack(model)
-        varied = tuple(equations.inputs.index(name) for name in names)
-        return cls(equations, np.array([*parameters, *initial]), varied, np.asarray(values, float))
+        base = np.asarray(equations.join(parameters, initial), float)
+        return cls(equations, base, targets_of(equations, names), np.asarray(values, float))
 
     @classmethod
     def whole(cls, equations: Equations, inputs: Float[np.ndarray, "input member"]) -> "Batch":
@@ -50,19 +53,25 @@ class Batch:
     def take(self, members: Any) -> "Batch":
         return dataclasses.replace(self, values=[row[members] for row in self.values])
 
+    def inputs(self) -> Float[np.ndarray, "input member"]:
+        return flat_inputs(self.varied, self.base, self.values)
+
 
 @dataclass(frozen=True)
 class Kernel:
     """`function(equations, *options, parameters, initial, *arguments)`, giving `rows` numbers.
 
-    The last row is the status. With `lanes`, the function takes that many members at once, each
-    input a row of them, and vectorises across it. Without, it takes one member.
+    The last row is the status. With `lanes`, the function takes that many members at once, on
+    a last axis of each input, and vectorises across it. Without, it takes one member.
+    Members that need the stiff solver go on to `stiff`, which is compiled only if there are any.
     """
 
     function: Callable[..., Array]
     rows: int
     options: tuple[Any, ...] = ()
     lanes: int | None = None
+    stiff: "Kernel | None" = None
+    takes_values: bool = False  # given `varied, base, values` in place of `parameters, initial`
 
 
 def block_shape(kernel: Kernel, inputs: int, platform: str) -> tuple[int, int]:
@@ -79,7 +88,7 @@ def block_shape(kernel: Kernel, inputs: int, platform: str) -> tuple[int, int]:
 def run_blocks(
     kernel: Kernel,
     equations: Equations,
-    varied: tuple[int, ...],
+    varied: tuple[Target, ...],
     base: Float[Array, " input"],
     values: Float[Array, "varied block lane"],
     blocks: Any,
@@ -88,20 +97,19 @@ def run_blocks(
     """The first `blocks` blocks. The count is traced, so any batch size shares one compilation."""
     lanes = values.shape[2]
 
-    def function(*inputs: Any) -> Array:
-        return kernel.function(equations, *kernel.options, *equations.split(inputs), *arguments)
+    def function(own: Array) -> Array:
+        given = (varied, base, own)
+        inputs = given if kernel.takes_values else assembled(equations, *given)
+        return kernel.function(equations, *kernel.options, *inputs, *arguments)
 
     def one_block(index: Any, results: Array) -> Array:
-        given = dict(
-            zip(varied, jax.lax.dynamic_index_in_dim(values, index, 1, False), strict=True)
-        )
-        inputs = [given[i] if i in given else jnp.full(lanes, base[i]) for i in range(len(base))]
+        own = jax.lax.dynamic_index_in_dim(values, index, 1, False)
         if kernel.lanes:
-            block = function(*inputs)
+            block = function(own)
         elif lanes == 1:
-            block = function(*(row[0] for row in inputs))[:, None]
+            block = function(own[:, 0])[:, None]
         else:
-            block = jax.vmap(function, out_axes=1)(*inputs)
+            block = jax.vmap(function, 1, 1)(own)
         return jax.lax.dynamic_update_index_in_dim(results, block, index, 1)
 
     return jax.lax.fori_loop(0, blocks, one_block, jnp.zeros((kernel.rows, *values.shape[1:])))
@@ -149,12 +157,15 @@ def _aligned(rows: int, columns: int) -> Rows:
 
 
 def evaluate(kernel: Kernel, batch: Batch, *arguments: Any, out: Rows | None = None) -> Rows:
-    blocks, lanes = block_shape(kernel, len(batch.varied), jax.default_backend())
-    capacity = blocks * lanes
+    held = len(batch.varied) + (batch.equations.size if batch.equations.strata else 0)
+    blocks, lanes = block_shape(kernel, held, jax.default_backend())
+    capacity = stride = blocks * lanes
+    if lanes == 1:  # a member is then slow enough that even a few are worth sharing out
+        stride = max(1, min(capacity, -(-len(batch) // core_count())))
     results = np.empty((kernel.rows, len(batch))) if out is None else out
 
     def call(origin: int, device: Any) -> None:
-        members = slice(max(origin, 0), min(origin + capacity, len(batch)))
+        members = slice(max(origin, 0), min(origin + stride, len(batch)))
         start, end = members.start - origin, members.stop - origin
         values = _aligned(len(batch.varied), capacity)
         np.stack([row[members] for row in batch.values], out=values[:, start:end])
@@ -167,7 +178,11 @@ def evaluate(kernel: Kernel, batch: Batch, *arguments: Any, out: Rows | None = N
 
     # Lanes can round differently, so a member keeps its lane however a sweep is cut into chunks.
     skipped = batch.first % min(kernel.lanes or 1, lanes)
-    on_all_devices(call, range(-skipped, len(batch), capacity))
+    on_all_devices(call, range(-skipped, len(batch), stride))
+    if kernel.stiff is not None:
+        stiff = np.flatnonzero(needs_stiff_solver(batch.equations, results[-1]))
+        if len(stiff):
+            results[:, stiff] = evaluate(kernel.stiff, batch.take(stiff), *arguments)
     return results
 
 

@@ -1,8 +1,9 @@
 """Running a sweep's chunks, here or on a Dask cluster."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,12 +12,14 @@ from drugjax.solve.batch import Values
 from drugjax.sweeps.designs import Design
 from drugjax.sweeps.job import Job, KernelRows, Results
 
+T = TypeVar("T")
+R = TypeVar("R")
 MAX_BYTES_IN_MEMORY = 8 * 2**30
 Finished = Iterator[tuple[int, Values, KernelRows]]
 
 
 @contextmanager
-def _client_of(scheduler: Any) -> Iterator[Any]:
+def client_of(scheduler: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
@@ -34,15 +37,16 @@ def _client_of(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def _on_cluster(
-    job: Job, chunks: Iterable[tuple[int, Values]], size: int, scheduler: Any
-) -> Finished:
-    with _client_of(scheduler) as client:
+def on_cluster(
+    compute: Callable[[T, int], R], chunks: Iterable[tuple[int, T]], scheduler: Any
+) -> Iterator[tuple[int, T, R]]:
+    """Each chunk's number, values and `compute(values, number)`, as they finish."""
+    with client_of(scheduler) as client:
         from distributed import KilledWorker, wait
 
-        running: dict[Any, tuple[int, Values]] = {}
+        running: dict[Any, tuple[int, T]] = {}
 
-        def collect() -> Finished:
+        def collect() -> Iterator[tuple[int, T, R]]:
             for future in wait(list(running), return_when="FIRST_COMPLETED").done:
                 try:
                     yield *running.pop(future), future.result()
@@ -51,14 +55,15 @@ def _on_cluster(
 
         for number, values in chunks:
             # Values travel with the task, so that Dask can rerun it when a worker dies.
-            running[client.submit(job.compute, values, number * size, pure=False)] = (
-                number,
-                values,
-            )
+            running[client.submit(compute, values, number, pure=False)] = number, values
             while len(running) > 2 * max(1, len(client.nthreads())):
                 yield from collect()
         while running:
             yield from collect()
+
+
+def _compute_chunk(job: Job, size: int, values: Values, number: int) -> KernelRows:
+    return job.compute(values, number * size)
 
 
 def run_chunks(
@@ -81,7 +86,8 @@ def run_chunks(
             # Written in place: copying would take as long as computing R0.
             yield number, values, job.compute(values, number * size, place_of(number))
     else:
-        for number, values, rows in _on_cluster(job, chunks, size, scheduler):
+        compute = functools.partial(_compute_chunk, job, size)
+        for number, values, rows in on_cluster(compute, chunks, scheduler):
             for name, place in (place_of(number) or {}).items():
                 place[:] = rows[name]
             yield number, values, rows
