@@ -132,7 +132,12 @@ def _contract(detail: tuple[Axis, Axis], matrix: Any, value: Any) -> Any:
     row, column = detail
     rank = -column.position
     value = _module(value).swapaxes(_with_rank(value, rank), 0, row.position)
-    return (_spread(matrix, column) * value).sum(0)
+    matrix = _spread(matrix, row, column)
+    if _module(matrix, value) is np or matrix.size > row.size * column.size:
+        return (matrix * value).sum(0)
+    value = _spread(value, column)
+    mixed = matrix.reshape(column.size, row.size).T @ value.reshape(column.size, -1)
+    return jnp.swapaxes(mixed.reshape(value.shape), 0, row.position)[0]
 
 
 def _arrive(detail: tuple[Axis, Axis], matrix: Any) -> Any:

@@ -12,6 +12,7 @@ from drugjax.solve.duals import Dual
 # against the first; once it has filled, errors are relative down to the second.
 FLOOR = 1e-12
 DEEP_FLOOR = 1e-150
+_HALVING = 20  # an error this many times too large halves the step
 
 State = Float[Array, "cell ..."]
 
@@ -27,24 +28,41 @@ class Tolerance(NamedTuple):
     input_sizes: Float[Array, " input"] | None
     deep: bool = True
 
-    def floors(self, floors: State, y: State, slope: State, lasting: Any = None) -> State:
-        """Each cell's floor, from the one before. `lasting` cells keep the shallow one."""
+    def floors(self, floors: State, y: State, slope: State, noisy: Any, regrowing: Any) -> State:
+        """Each cell's floor, from the one before. `noisy` cells keep the shallow one.
+
+        A `regrowing` cell that comes up from the deep floor gets NaN, which stops the solve: how
+        far below it went is not known, and so neither is the time of its return.
+        """
         if not self.deep:
             return floors
         shallow, deep = (share * self.scale[None] for share in (FLOOR, DEEP_FLOOR))
-        filled = jnp.abs(y) > shallow
-        if lasting is not None:
-            filled &= ~lasting
-        return jnp.where(filled, deep, jnp.where((y == 0) & (slope == 0), shallow, floors))
+        size = jnp.abs(y)
+        lost = (
+            regrowing
+            & (floors == deep)
+            & (size > deep)
+            & (size < 1e3 * deep)
+            & (y * jnp.sign(slope) > 0)
+        )
+        floors = jnp.where((y == 0) & (slope == 0), shallow, jnp.where(lost, jnp.nan, floors))
+        return jnp.where((size > shallow) & ~noisy, deep, floors)
 
     def ratio(
-        self, y0: Dual, y1: Dual, error: Dual, floors: State, blur: Any = None, noise: Any = None
+        self,
+        y0: Dual,
+        y1: Dual,
+        error: Dual,
+        floors: State,
+        blur: Any = None,
+        noise: Any = None,
+        doubtful: Any = None,
     ) -> tuple[Array, State]:
         """The largest error, of states and sensitivities, as a share of what is allowed.
 
         `blur` is the share of the step that is lost in the rounding of time: that much of a small
         change is always allowed, so a jump into an empty cell cannot stall the solver. `noise` is
-        each cell's rounding error.
+        each cell's rounding error. A `doubtful` cell asks for half the step, whatever its error.
         """
 
         def worst(before: Any, after: Any, error: Any, floor: Any, unit: Any) -> Any:
@@ -57,6 +75,8 @@ class Tolerance(NamedTuple):
 
         floors = floors if noise is None else floors + noise / self.rtol
         size, ratios = worst(y0.value, y1.value, error.value, floors, 1.0)
+        if doubtful is not None:
+            ratios = jnp.where(doubtful, jnp.maximum(ratios, _HALVING * self.rtol), ratios)
         ratio = ratios.max(0)
         if self.input_sizes is not None:
             unit = (1 / self.input_sizes)[None, :]

@@ -44,11 +44,14 @@ def _times(factor: Any, array: Any) -> Any:
     return jnp.broadcast_to(factor, array.shape) * array
 
 
-def weighted(weights: Sequence[float], terms: Sequence[Any]) -> Any:
+def weighted(weights: Any, terms: Sequence[Any]) -> Any:
     """The weighted sum of some trees of arrays."""
 
     def leaf(*values: Any) -> Any:
-        parts = [jax.lax.mul(np.float64(w), v) for w, v in zip(weights, values, strict=True)]
+        parts = [
+            jax.lax.mul(np.float64(w) if isinstance(w, float) else w, v)
+            for w, v in zip(weights, values, strict=True)
+        ]
         return sum(parts[1:], parts[0])
 
     return jax.tree.map(leaf, *terms)
@@ -63,9 +66,9 @@ def scaled(factor: Dual, term: Dual) -> Dual:
     return Dual(_times(factor.value, term.value), tangent)
 
 
-def added(first: Dual, second: Dual, weight: float = 1.0) -> Dual:
+def added(first: Dual, second: Dual, weight: Any = None) -> Dual:
     def add(a: Any, b: Any) -> Any:
-        b = b if b is None or weight == 1 else weight * b
+        b = b if b is None or weight is None else weight * b
         return a if b is None else b if a is None else a + b
 
     return Dual(*map(add, first, second))

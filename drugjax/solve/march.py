@@ -86,7 +86,7 @@ def _first_walk(stepping: Stepping, y: Dual, valid: Any, budget: Any, **wanted: 
         modes=board.first_modes(known, known[START], state) if system.switches else None,
         watch=Watch(jnp.zeros(board.sides, bool), jnp.array(False)) if board.watched else None,
         planned=each(jnp.minimum(0.02 * stepping.horizon, stepping.longest), float),
-        aim=each(jnp.inf, float) if board.watched or system.can_dip else None,
+        aim=each(jnp.inf, float) if board.watched else None,
         floors=jnp.where((state == 0) | (not wanted["deep"]), FLOOR, DEEP_FLOOR) * scale[None],
         arrived=each(False, bool),
         status=each(first_failure((valid, Status.INVALID_INPUT)), jnp.int32),
@@ -170,4 +170,5 @@ def march(
     (walk, tape), saved = jax.lax.scan(reach, (walk, tape), (goals, jnp.arange(len(stops))))
     peak_times = walk.tops and jnp.minimum(problem.start + walk.tops[1], problem.times[-1])
     steps = (allowed - walk.left).astype(jnp.int32)
-    return Marched(*saved, walk.status, steps, peak_times, walk.lowest, tape)
+    status = first_failure((~jnp.isnan(walk.floors).any(0), Status.UNDERFLOW), (False, walk.status))
+    return Marched(*saved, status, steps, peak_times, walk.lowest, tape)

@@ -21,6 +21,7 @@ from drugjax.solve.switchboard import Modes, Switchboard, entry
 from drugjax.solve.system import START, system_of
 
 Constants = dict[str, Dual]
+_UNROLLED = 300  # operations in the rates, up to which each stage of a step has its own copy
 
 
 class Problem(NamedTuple):
@@ -83,6 +84,7 @@ class Motion:
         self.board = Switchboard(self.system, self.moving)
         timed = any(o.due is None or o.due.names & self.moving for o in self.system.switches)
         self.clock_moves = any(varied) and (moves_start or self.moves_times or timed)
+        self.looped = bool(equations.strata) or len(ex.walk(self.system.derivatives)) > _UNROLLED
         self._field = jax.jit(self._slope, inline=True)
 
     def prepare(self, problem: Problem) -> tuple[Constants, Dual, Dual]:
@@ -164,7 +166,7 @@ class Motion:
             state, error = lifted(step, added(constants[START], elapsed), h, y, held)
             trial = Trial(state, error, field(later, state))
         else:
-            trial = tsit5_step(field, elapsed, h, y, slope)
+            trial = tsit5_step(field, elapsed, h, y, slope, self.looped)
         state = trial.state
         if board.watched:
             # A compartment that a switch finds empty holds nobody, not a rounding error.

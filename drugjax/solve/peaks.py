@@ -23,6 +23,12 @@ def crest(y0: Any, y1: Any, rise0: Any, rise1: Any) -> tuple[Any, Any]:
     return jnp.where(turns, height, y1), jnp.where(turns, place, 1.0)
 
 
+def may_dip(y0: Any, y1: Any, rise0: Any, rise1: Any, zero: Any) -> Any:
+    """Whether the curve may go below -`zero` though its end does not, by its control points."""
+    below = (y0 + rise0 * (1 / 3) < -zero) | ((y1 - rise1 * (1 / 3) < -zero) & (y0 > zero))
+    return below & (y1 >= -zero)
+
+
 def crossing(y0: Any, y1: Any, rise0: Any, rise1: Any, before: Any, needed: Any) -> Any:
     """Where the curve rises through 0, given a place `before` which it does."""
     cubic, square = _coefficients(y0, y1, rise0, rise1)

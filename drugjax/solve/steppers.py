@@ -4,11 +4,14 @@ Their stages are written out, so XLA fuses a step into one kernel. The state may
 of lanes, each with a time and a step of its own.
 """
 
+import functools
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from drugjax.solve.duals import Dual, added, scaled, weighted
@@ -86,12 +89,39 @@ class Trial(NamedTuple):
 
 
 def tsit5_step(
-    field: Callable[[Dual, Dual], Dual], t: Dual, h: Dual, y: Dual, slope: Dual
+    field: Callable[[Dual, Dual], Dual],
+    t: Dual,
+    h: Dual,
+    y: Dual,
+    slope: Dual,
+    looped: bool = False,
 ) -> Trial:
-    slopes, points = [slope], []
-    for weights, node in zip(TSIT5_WEIGHTS, TSIT5_NODES, strict=True):
-        points.append(added(y, scaled(h, weighted(weights, slopes))))
-        slopes.append(field(added(t, h, node), points[-1]))
+    """With `looped` the stages share one copy of the rates, which a large model compiles faster."""
+
+    def stage(weights: Any, node: Any, slopes: Sequence[Dual]) -> tuple[Dual, Dual]:
+        point = added(y, scaled(h, weighted(weights, slopes)))
+        return point, field(added(t, h, node), point)
+
+    def rows(stack: Dual) -> list[Dual]:
+        return [jax.tree.map(itemgetter(i), stack) for i in range(len(TSIT5_ERROR))]
+
+    def next_stage(stack: Dual, row: tuple[Array, Array, Array]) -> tuple[Dual, None]:
+        found = stage(row[0], row[1], rows(stack)[:-1])[1]
+        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row[2], axis=0)
+        return jax.tree.map(write, stack, found), None
+
+    if looped:
+        count = len(TSIT5_NODES)
+        square = np.array([own + (0.0,) * (count - len(own)) for own in TSIT5_WEIGHTS])
+        stack = jax.tree.map(lambda v: jnp.broadcast_to(v, (count + 1, *v.shape)), slope)
+        table = (square, np.array(TSIT5_NODES), np.arange(1, count + 1))
+        slopes = rows(jax.lax.scan(next_stage, stack, table)[0])
+        points = [added(y, scaled(h, weighted(w, slopes[: len(w)]))) for w in TSIT5_WEIGHTS[-2:]]
+    else:
+        slopes, points = [slope], []
+        for weights, node in zip(TSIT5_WEIGHTS, TSIT5_NODES, strict=True):
+            point, found = stage(weights, node, slopes)
+            points, slopes = [*points, point], [*slopes, found]
     gaps = (points[-1].value - points[-2].value, slopes[-1].value - slopes[-2].value)
     return Trial(points[-1], scaled(h, weighted(TSIT5_ERROR, slopes)), slopes[-1], gaps)
 

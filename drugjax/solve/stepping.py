@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from drugjax.solve.accuracy import DEEP_FLOOR, FLOOR, State, Tolerance
+from drugjax.solve.accuracy import FLOOR, State, Tolerance
 from drugjax.solve.duals import Dual, chosen, values_of
 from drugjax.solve.motion import Constants, End, Motion, Moved, Plan
-from drugjax.solve.peaks import crest, crossing, higher
+from drugjax.solve.peaks import crest, crossing, higher, may_dip
 from drugjax.solve.status import Status
 from drugjax.solve.steppers import next_step
 from drugjax.solve.switchboard import ROUNDING, Margins, Modes, entry, first_of
@@ -107,7 +107,9 @@ class Stepping(NamedTuple):
         shares = crossing(*curve, place, passed.any())
         return passed.any(), jnp.where(passed & ~forced, shares, 1.0).min(), forced
 
-    def _error(self, walk: Walk, moved: Moved, h: Array, floors: State, known: Any) -> Any:
+    def _error(
+        self, walk: Walk, moved: Moved, h: Array, slope: State, floors: State, known: Any
+    ) -> Any:
         system, trial = self.motion.system, moved.trial
         blur = self._tick(walk) / jnp.maximum(jnp.abs(h), 1e-300) if system.rough else None
         noise = None
@@ -116,11 +118,19 @@ class Stepping(NamedTuple):
             turnover = system.each(system.turnovers, y, known, known[START] + now)
             noise = ROUNDING * jnp.abs(h) * system.equations.state(turnover)
         duals = jax.lax.stop_gradient((walk.state, trial.state, trial.error))
-        return self.tolerance.ratio(*duals, floors, blur, noise)
+        doubtful = None
+        if system.can_dip:
+            y0, y1, slope1 = values_of((walk.state, trial.state, trial.slope))
+            zero = FLOOR * self.tolerance.scale[None]
+            doubtful = may_dip(y0, y1, h[None] * slope, h[None] * slope1, zero)
+            doubtful &= (walk.lowest >= -zero) & _by_cell(
+                ~system.mask(system.equations.counters), y0
+            )
+        return self.tolerance.ratio(*duals, floors, blur, noise, doubtful)
 
     def advance(self, walk: Walk, goal: Dual, active: Any) -> tuple[Walk, Plan, Array]:
         """The walk after one attempt, its plan, and whether it was kept."""
-        motion, constants, scale = self.motion, self.constants, self.tolerance.scale
+        motion, constants = self.motion, self.constants
         system, board = motion.system, motion.board
         held = motion.held(constants, walk.modes)
         slope = walk.slope or motion.slope(constants, held, walk.elapsed, walk.state)
@@ -128,8 +138,8 @@ class Stepping(NamedTuple):
         now, y0, slope0 = values_of((walk.elapsed, walk.state, slope))
         margins = board.margins(known, known[START] + now, y0, slope0) if board.watched else None
         plan = self._plan(walk, goal, known, margins)
-        lasting = _by_cell(system.noisy, y0) if system.noisy.any() else None
-        floors = self.tolerance.floors(walk.floors, y0, slope0, lasting)
+        kinds = (_by_cell(mask, y0) for mask in (system.noisy, system.regrowing))
+        floors = self.tolerance.floors(walk.floors, y0, slope0, *kinds)
         sizes = jnp.abs(y0) + floors
         moved = motion.move(
             constants, held, walk.modes, plan, goal, walk.elapsed, walk.state, slope, sizes
@@ -138,7 +148,7 @@ class Stepping(NamedTuple):
             (moved.elapsed, moved.trial.state, moved.trial.slope, moved.state)
         )
         h, polishing = plan.length, plan.end == End.WATCHED
-        ratio, sizes = self._error(walk, moved, h, floors, known)
+        ratio, sizes = self._error(walk, moved, h, slope0, floors, known)
         step = next_step(ratio, 4 if motion.stiff else 5, h, walk.planned)
         keep, share, watch = ratio <= 1, jnp.ones_like(h), walk.watch
         if margins is not None:
@@ -151,15 +161,6 @@ class Stepping(NamedTuple):
             watch = Watch(
                 jnp.where(watch.polished, False, forced | side), polishing & ~watch.polished
             )
-        rises = (h[None] * slope0, h[None] * slope1)
-        if system.can_dip:
-            # Only a step that ends at the bottom of a dip can tell whether it is below zero.
-            depth, place = crest(-y0, -y1, -rises[0], -rises[1])
-            unseen = jnp.minimum(jnp.minimum(walk.lowest, y0), y1) >= -FLOOR * scale[None]
-            dips = unseen & (depth > FLOOR * scale[None]) & (keep & ~polishing)[None]
-            dips &= _by_cell(~system.mask(system.equations.counters), y0)
-            share = jnp.minimum(share, jnp.where(dips, place, 1.0).min(0))
-            keep &= ~dips.any(0)
         keep &= active
         modes = walk.modes
         if system.switches:
@@ -170,7 +171,7 @@ class Stepping(NamedTuple):
             )
         tops = walk.tops
         if tops is not None:
-            height, place = crest(y0, y1, *rises)
+            height, place = crest(y0, y1, h[None] * slope0, h[None] * slope1)
             # A top just before an event is put a moment earlier, where a second solve can stop.
             early = (
                 jnp.where(after < y1, 8 * self._tick(walk) + 8 * ROUNDING * h, 0.0)
@@ -186,13 +187,7 @@ class Stepping(NamedTuple):
             )
             patience -= active & (h * change.max(0) > _STIFF * apart.max(0))
         arrived = keep & (plan.end == End.SAVED_TIME)
-        deep = DEEP_FLOOR * scale[None]
-        lost = (jnp.abs(y0) < deep) & (jnp.abs(y1) >= deep) & (jnp.abs(y1) < 1e3 * deep)
-        lost = keep & (lost & (floors == deep) & _by_cell(system.regrowing, y0)).any(0)
-        status = jnp.where(lost, Status.UNDERFLOW, Status.OK)
-        status = jnp.where(
-            arrived | (step > 1e-16 * now + 1e-30 * self.horizon), status, Status.DIVERGED
-        )
+        stalled = active & ~arrived & ~(step > 1e-16 * now + 1e-30 * self.horizon)
         elapsed = moved.elapsed._replace(
             value=moved.elapsed.value + jnp.where(arrived, values_of(goal) - later, 0.0)
         )
@@ -207,7 +202,7 @@ class Stepping(NamedTuple):
             aim=None if walk.aim is None else jnp.where(share < 1, share * h, jnp.inf),
             floors=floors,
             arrived=walk.arrived | arrived,
-            status=jnp.where(active, status, walk.status).astype(walk.status.dtype),
+            status=jnp.where(stalled, jnp.int32(Status.DIVERGED), walk.status),
             left=walk.left - active,
             patience=patience,
             lowest=jnp.where(
