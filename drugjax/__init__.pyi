@@ -1,6 +1,7 @@
 # The public API. lazy_loader reads this file at run time, so it is the only list.
 from .analysis.bifurcation import Bifurcation as Bifurcation
 from .analysis.bifurcation import bifurcation as bifurcation
+from .analysis.effective import r_t as r_t
 from .analysis.equilibria import Equilibria as Equilibria
 from .analysis.equilibria import Equilibrium as Equilibrium
 from .analysis.equilibria import equilibria as equilibria
@@ -13,10 +14,14 @@ from .analysis.sensitivity import endemic_sensitivity as endemic_sensitivity
 from .analysis.sensitivity import interactions as interactions
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.sensitivity import trajectory_sensitivity as trajectory_sensitivity
+from .analysis.summary import Reproduction as Reproduction
+from .analysis.summary import reproduction as reproduction
 from .api.fit import Fit as Fit
+from .api.fit import backtest as backtest
 from .api.fit import fit as fit
 from .api.fit import identifiability as identifiability
 from .api.fit import load_fit as load_fit
+from .api.fit import numpyro_model as numpyro_model
 from .api.interventions import cheapest_change as cheapest_change
 from .api.interventions import control as control
 from .api.report import report as report
@@ -30,6 +35,7 @@ from .catalogue import Burkina as Burkina
 from .catalogue import Deterrence as Deterrence
 from .catalogue import Media as Media
 from .catalogue import RiskGroups as RiskGroups
+from .checks.backtest import Backtest as Backtest
 from .checks.forecast import Forecast as Forecast
 from .checks.identifiability import Identifiability as Identifiability
 from .checks.predict import compare as compare
