@@ -1,4 +1,4 @@
-"""What to do: the cheapest change and optimal control.
+"""What to do: scenarios and their cost-effectiveness, budgets, cheapest change, optimal control.
 
-The name is plural because a package would hide a function of the same name.
+For a policy file start at `study.py`. The name is plural because a package would hide a function.
 """

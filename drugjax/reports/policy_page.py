@@ -1,0 +1,210 @@
+"""One page for a decision-maker: the answer, the tables and plots behind it, what was assumed."""
+
+import importlib.resources
+from collections.abc import Mapping
+
+import jinja2
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from drugjax.checks.run import versions
+from drugjax.model.model import title_of
+from drugjax.policies.comparison import Comparison
+from drugjax.policies.findings import amount, findings
+from drugjax.reports import policy_plots as plots
+from drugjax.reports.blocks import Picture, Section, Table
+
+_ROWS_SHOWN = 12
+_MAX_ROWS = 300
+# The items of CHEERS 2022 that only the author can supply.
+_ASKED_OF_AUTHOR = ("population", "setting", "perspective", "currency", "price_year")
+_HEADINGS = {
+    "qalys": "QALYs",
+    "extra_cost": "extra cost",
+    "extra_qalys": "extra QALYs",
+    "icer": "cost per QALY",
+    "mc_error": "MC error",
+    "icer_mc_error": "MC error per QALY",
+    "acceptability": "chance best",
+    "acceptability_mc_error": "its MC error",
+    "lower": "2.5%",
+    "upper": "97.5%",
+    "marginal": "one more unit buys",
+}
+_ANSWER_FIRST = [
+    *("scenario", "icer", "status", "extra_cost", "extra_qalys", "cost", "qalys", "icer_mc_error")
+]
+Frames = Mapping[str, pd.DataFrame]
+
+
+def _table(found: Comparison, caption: str, frame: pd.DataFrame) -> Table:
+    hidden = ["median"]
+    if found.count == 1:
+        hidden += ["lower", "upper", *(name for name in frame if str(name).endswith("mc_error"))]
+    if len(frame) > _MAX_ROWS:
+        caption += f" These are the first {_MAX_ROWS} of {len(frame):,} rows."
+    shown = frame.head(_MAX_ROWS).drop(columns=hidden, errors="ignore")
+    return Table(caption, shown.rename(columns=_HEADINGS))
+
+
+def _outcomes(found: Comparison, frames: Frames) -> Section:
+    section, comparator = Section("What each scenario changes"), found.names[0]
+    if "differences" in frames:
+        caption = f"Each scenario less {comparator}, draw by draw."
+        section.blocks.append(_table(found, caption, frames["differences"]))
+        if frames["by_year"]["time"].nunique() > 1:
+            caption = f"The difference from {comparator} in each period, with its 95% interval."
+            section.blocks.append(Picture(caption, plots.plot_by_year(found)))
+    section.blocks.append(_table(found, "Each scenario's totals.", frames["scenarios"]))
+    if "by_level" in frames and "differences" in frames:
+        levels = frames["by_level"].query("scenario != @comparator")
+        caption = f"By level: the total, and its difference from {comparator}."
+        section.blocks.append(_table(found, caption, levels))
+    return section
+
+
+def _value_for_money(found: Comparison, frames: Frames) -> Section:
+    section = Section("Value for money")
+    if not found.has_economics or len(found.names) == 1:
+        return section
+    section.blocks += [
+        _table(
+            found,
+            "Means. The efficient scenarios make up the frontier, and each is set against the one "
+            "before it. A dominated "
+            "one is beaten by another scenario; an extendedly dominated one, by a mix of two.",
+            frames["cost_effectiveness"][_ANSWER_FIRST],
+        ),
+        Picture(
+            f"The cost-effectiveness plane, against {found.names[0]}. Marks are means, and dots "
+            "are draws. Lower and further right is better.",
+            plots.plot_plane(found),
+        ),
+    ]
+    if (threshold := found.problem.threshold) is None:
+        section.left_out.append("Net benefit and the worth of measuring need a threshold.")
+    else:
+        caption = f"Net benefit at {amount(threshold)} a QALY, less that of {found.names[0]}."
+        section.blocks.append(_table(found, caption, frames["net_benefit"]))
+    if found.count > 1:
+        caption = "Acceptability curves: how the best choice depends on what a QALY is worth."
+        section.blocks.append(Picture(caption, plots.plot_acceptability(found)))
+    return section
+
+
+def _information(found: Comparison, frames: Frames) -> Section:
+    section = Section("What is worth measuring")
+    if "information" in frames and len(found.names) > 1:
+        table = frames["information"]
+        rest = f" The other {n:,} are worth less." if (n := len(table) - _ROWS_SHOWN) > 0 else ""
+        section.blocks += [
+            _table(
+                found,
+                "The most that it is worth paying to learn each unknown exactly before choosing "
+                f"(EVPPI). These do not add up.{rest}",
+                table.head(_ROWS_SHOWN),
+            ),
+            Picture("The worth of removing all uncertainty.", plots.plot_information(found)),
+        ]
+    return section
+
+
+def _budget(found: Comparison, frames: Frames) -> Section:
+    section, best, asked = Section("The best use of the budget"), found.allocation, found.problem
+    if best is None or asked.allocate is None:
+        return section
+    if found.count > 1:
+        section.blocks.append(
+            f"The levers were chosen on {best.searched:,} draws, and these results are from "
+            f"{best.judged:,} others; {best.failed:,} failed."
+        )
+    goal = f"the change in {asked.allocate.outcome} from {found.names[0]}"
+    section.blocks += [
+        Table("The levers chosen, and their bounds.", frames["allocation"]),
+        *_pairs(
+            "What the levers change.",
+            ("name", "change"),
+            {c.name: c for c in asked.allocate.changes},
+        ),
+        Picture(
+            f"What the best levers achieve as the budget grows: {goal}.", plots.plot_budget(found)
+        ),
+        _table(found, f"At other budgets. The difference is {goal}.", frames["budgets"]),
+    ]
+    return section
+
+
+def _pairs(caption: str, headings: tuple[str, str], entries: Mapping[str, object]) -> list[Table]:
+    rows = [(name, str(entry)) for name, entry in entries.items()]
+    return [Table(caption, pd.DataFrame(rows, columns=list(headings)))] if rows else []
+
+
+def _assumptions(found: Comparison) -> Section:
+    problem, model = found.problem, found.model
+    about = dict.fromkeys(_ASKED_OF_AUTHOR, "not stated") | dict(problem.about)
+    rates = [f"{name} at {100 * rate:g}% a year" for name, rate in problem.discount.items() if rate]
+    frame = {
+        "model": title_of(model) + (f" ({model.citation})" if model.citation else ""),
+        "comparator": found.names[0],
+        "time horizon": f"{problem.start:g} to {problem.until:g}",
+        "discounting": ", ".join(rates) or "none",
+        "uncertainty": found.source,
+    }
+    described = {
+        key.replace("_", " ") if key in _ASKED_OF_AUTHOR else key: v for key, v in about.items()
+    }
+    values = {name: value for name, value in model.parameters.items() if name in found.fixed}
+    return Section(
+        "What was assumed",
+        [
+            *_pairs("The frame of the analysis.", ("item", "here"), frame),
+            *_pairs("As its author describes it.", ("item", "description"), described),
+            *_pairs(
+                "On the right, a name is its unchanged value.",
+                ("scenario", "changes"),
+                problem.scenarios,
+            ),
+            *_pairs(
+                "Each outcome is a rate, added up over the horizon.",
+                ("outcome", "rate"),
+                problem.outcomes,
+            ),
+            *_pairs(
+                "Assumed uncertainty, which no data informed.", ("name", "prior"), problem.priors
+            ),
+            *_pairs("Assumed values.", ("name", "value"), problem.set),
+            *_pairs(
+                "The model's parameters that were held fixed.",
+                ("name", "value"),
+                {name: _value(value) for name, value in values.items()},
+            ),
+            *found.notes,
+            "Intervals hold 95% of the draws. They cover the unknowns, and not the model's form. "
+            "MC error is how far a mean may move with another set of draws.",
+            f"Made with seed {found.seed}, using "
+            f"{', '.join(f'{name} {version}' for name, version in versions().items())}.",
+        ],
+    )
+
+
+def _value(value: ArrayLike) -> str:
+    low, high = np.min(value), np.max(value)
+    return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}, by level"
+
+
+def render(found: Comparison, frames: Frames) -> str:
+    builders = (_value_for_money, _outcomes, _information, _budget)
+    sections = [*(build(found, frames) for build in builders), _assumptions(found)]
+    source = importlib.resources.files("drugjax.reports").joinpath("page.html")
+    template = jinja2.Environment(
+        autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
+    ).from_string(source.read_text(encoding="utf-8"))
+    kind = "An economic evaluation" if found.has_economics else "A comparison"
+    spread = " Numbers are means, with 95% intervals in brackets." * (found.count > 1)
+    return template.render(
+        title=found.problem.name or f"Scenarios for {title_of(found.model)}",
+        subtitle=f"{kind}, from {found.problem.start:g} to {found.problem.until:g}.{spread}",
+        findings=findings(found),
+        sections=[section for section in sections if section.blocks],
+    )
