@@ -97,6 +97,7 @@ def test_a_label_is_a_period_in_both_directions(read, layout, labels, keys, star
         ("y,month,day,n / 2020,1,31,1 / 2020,2,1,2", 'time = ["y", "month", "day"]', [30, 31]),
         ("t,n / 20200131,1 / 20200201,2", "", [30, 31]),
         ("t,n / 1er février 2020,1 / 05-Feb-20,2", "", [31, 35]),
+        ("t,n / week ending 11 Jan 2020,1 / w/c 2020-01-12,2", "", [4, 11]),
         ("t,n / 2020,1 / 2021,2", "", [0, 366]),
     ],
 )
@@ -136,6 +137,11 @@ NORTH = 'where = { region = "North" }'
         ),
         ("t\t2018 \t2019 \t2020 \t2021 / n\t1 d\t2 \t3 ep\t: c", ""),
         ("t,n,flag / 2018,1,p / 2019,2 (r), / 2020,3 [note 1], / Total,6, / Source: us, 2021", ""),
+        ("d,2018,2019,2020,Notes / n,1,2,3,4", ""),
+        (
+            "t,n / 2018,1 / Later / 2019,2 / 2020,3 / Rates / 2021,9",
+            'where = { section = ["", "Later"] }',
+        ),
         ("2020,2019,2018,series / 9,9,9,x / 3,2,1,n", ""),
         ("d,2018,2019 / n,1,2 /  / d,2020,2021 / n,3,", ""),
         ("d,2010,2011 / x,9,9 /  / e,2018,2019,2020 / n,1,2,3", ""),
@@ -168,6 +174,10 @@ def test_layouts_that_hold_the_same_series(read, table, keys):
         (
             "y,m,n / 2019/20,Nov,1 / 2019/20,Dec,2 / 2019/20,Jan,3",
             'time = ["y", "m"]; year_starts = 4',
+        ),
+        (
+            "Year,Jan,Nov,Dec,Total / 2019,,1,2,3 / 2020,3,,,3 / Total,3,1,2,6",
+            'time = ["Year", "Month"]',
         ),
         ("d,2019,,,2020 / ,Nov,Dec,Total,Jan / n,1,2,3,3", ""),
         ("Year,2019,2019,2020 / Month,11,12,1 / n,1,2,3", 'time = ["Year", "Month"]'),
@@ -256,6 +266,9 @@ def test_where_finds_the_one_sheet_that_has_a_merged_label(read):
         ("t,n, / ,f,m / 2018,1,2", "", r"choose one of \['f', 'm'\]"),
         ("t,n / 2018,1 /  / period,rate / 2019,2", "", r"A4.*another table"),
         ("d,2018,2019 / x,1,2 /  / d,men,women / n,3,4", "", "no row has|unknown"),
+        ("age,t,n / 15,2018,1 / 16,2018,2", "", '"age" = "15"'),
+        ("d,2018,2019,2019 (revised) / n,1,2,3", "", r'same time.*skip = \["2019"\]'),
+        ("t,n / 2018,1 / 2019,[12]", "", r"B3.*not a number"),
         ("t,n / 2018,2.5 m / 2019,3 bn", "", r"B2.*not a number"),
         ("t,n / 2018,1", 'skip = ["lastest"]', "label in skip"),
     ],
@@ -269,6 +282,7 @@ def test_what_could_be_misread_is_named_with_its_key(read, table, keys, message)
     ("table", "keys", "message"),
     [
         ("t,n / 2018,1 / 2019,2 / 2020,Suppressed", "", r"B4.*suppressed = "),
+        ("k,t,n / A (a),2018,1 / A (a),2019,2 / A (b),2020,3", 'where = { k = "A (a)" }', "C4"),
         ("d,2018,2019,% change / n,1,2,100", "", r"D2.*left out"),
         ("region,t,n / North,2018,1 / North,2019,2 / ,2020,3", NORTH, r"C4.*left out by where"),
         ("region,t,n / North,2018,1 / North,2019,2 / North (new),2020,3", NORTH, r"C4.*left out"),
@@ -279,6 +293,37 @@ def test_a_value_that_no_key_leaves_out_is_warned_of(read, table, keys, message)
     with pytest.warns(dj.DrugjaxWarning, match=message):
         rows = read(table, keys)
     assert rows.values.tolist() == [1, 2] and len(rows.left_out) == 1
+
+
+def test_a_title_within_a_series_is_pointed_out(read):
+    with pytest.warns(dj.DrugjaxWarning, match=r'A3.*section = \["", "Rates"\]'):
+        read("t,n / 2018,1 / Rates / 2019,2")
+
+
+@pytest.mark.parametrize(
+    ("table", "by"),
+    [
+        ("sex,t,n / Female,2018,1 / ,2019,3 / male,2018,2 / ,2019,4 / Total,2019,7", '"sex"'),
+        ("t,female,male,Total / 2018,1,2,3 / 2019,3,4,7", '{ sex = "heading" }'),
+        (
+            "t,n,,rate, / ,female,male,female,male / 2018,1,2,9,9 / 2019,3,4,9,9",
+            '{ sex = "heading" }',
+        ),
+        ("Who,2018,2019 / female,1,3 / male,2,4", '{ sex = "Who" }'),
+        ("d,2018,,2019, / ,female,male,female,male / n,1,2,3,4", '{ sex = "heading" }'),
+        ("d,2018,2019 / female / n,1,3 / x,9,9 / male / n,2,4", '{ sex = "section" }'),
+    ],
+)
+def test_rows_name_their_level_in_any_layout(read, tmp_path, table, by):
+    (tmp_path / "m.toml").write_text('base = "sahtr"\n[strata]\nsex = ["female", "male"]')
+    rows = read(table, f"by = {by}", top='model = "m.toml"\nstart = 2005')
+    assert (rows.by["sex"].tolist(), rows.values.tolist()) == (["female", "male"] * 2, [1, 2, 3, 4])
+    with pytest.raises(dj.InputError, match=r"unknown level of sex: 'mael'.*skip"):
+        read(
+            table.replace(",male", ",mael").replace("/ male", "/ mael"),
+            f"by = {by}",
+            top='model = "m.toml"\nstart = 2005',
+        )
 
 
 QUARTERS, SECOND = "t,n / 2019 Q1,1 / 2019 Q2,2", 'format = 2\nmodel = "sahtr"\nstart = 2005'

@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 
 from drugjax.errors import InputError, unknown_name
-from drugjax.tables.entries import Entry, Found, Wanted, gathered, runs
+from drugjax.tables.entries import HEADING, Entry, Found, Wanted, gathered, runs
 from drugjax.tables.grid import MAX_ROWS, Cell, Grid, too_many_rows
 from drugjax.tables.headings import Absent, require_width
 from drugjax.tables.options import Choices, TableOptions
 from drugjax.tables.table import Table, is_like
 from drugjax.tables.time_rows import Column, tables_across, time_columns
 from drugjax.tables.words import folded
-
-HEADING = "heading"
 
 
 def _labelled(table: Table, rows: Sequence[int], name: str) -> dict[int, Cell]:
@@ -57,10 +55,10 @@ def _attach(
         if beside.setdefault(column.stamp.text, column.index) != column.index:
             raise InputError(f"{column.stamp.cell} has two columns headed {name!r}; rename one")
     for entry in entries if labels or beside else ():
-        row = places.get(level(entry.value.row)) if labels else entry.value.row
+        own = places.get(level(entry.value.row)) if labels else entry.value.row
         index = entry.value.column if labels else beside.get(entry.stamp.text)
         blank = Cell("", entry.value.row, entry.value.column)
-        cell = blank if row is None or index is None else grid.cell(row, index)
+        cell = blank if own is None or index is None else grid.cell(own, index)
         entry.others = {**entry.others, name: cell}
 
 

@@ -11,6 +11,8 @@ from drugjax.tables.periods import Stamp
 from drugjax.tables.table import Table
 
 NO_VALUE = "no value"
+# In `where` and `by`, this stands for the headings over a column, other than its time.
+HEADING = "heading"
 _MAX_RUNS = 200
 
 
@@ -80,7 +82,8 @@ def runs(cells: Sequence[Cell], why: str) -> list[LeftOut]:
 
 def gathered(tables: Sequence[Table], read: Callable[[Table], Found | None]) -> Found | None:
     """A series from tables that stand one under another, not all of which need have it."""
-    parts, absent = [], None
+    parts: list[Found] = []
+    absent = None
     for table in tables:
         try:
             parts += filter(None, [read(table)])

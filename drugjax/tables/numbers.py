@@ -90,6 +90,8 @@ def is_hidden(cell: Cell) -> bool:
 
 
 def is_missing(cell: Cell) -> bool:
+    if re.fullmatch(r"\[\d+\]", cell.text):  # an uncertain number, or a footnote?
+        return False
     return bool(_MISSING.fullmatch(plain(cell.text).casefold())) or cell.text in DASHES
 
 

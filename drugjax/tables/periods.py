@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 from drugjax.errors import InputError
 from drugjax.tables.grid import Cell
+from drugjax.tables.numbers import text_readings
 from drugjax.tables.options import TableOptions
 from drugjax.tables.spellings import (
     PARTS_IN_YEAR,
+    WEEK_OF,
     YEAR,
     Meaning,
     cleaned,
@@ -58,7 +60,9 @@ def stamp(cells: Sequence[Cell], headings: Sequence[str], frequency: str | None)
     pairs = [(c, unit_named(h)) for c, h in zip(cells, headings, strict=True) if c.value != ""]
     dated = [cell for cell, _ in pairs if is_calendar(cell.text)]
     if not dated:
-        return Stamp(" ".join(cell.text for cell in cells).strip(), cells[0])
+        # A part without its year may yet get one from above. A bare number is no time.
+        text = " ".join(cell.text for cell in cells).strip()
+        return Stamp(f"? {text}" if text_readings(cleaned(text)) else text, cells[0])
     year = min(dated, key=lambda cell: len(cleaned(cell.text)))
     parts = {}
     for cell, unit in pairs:
@@ -67,7 +71,7 @@ def stamp(cells: Sequence[Cell], headings: Sequence[str], frequency: str | None)
             continue
         if cell in dated:
             return Stamp(text, cell)
-        if is_total(text) or unit_named(text) == "year":
+        if is_total(text) or (unit_named(text) == "year" and text.isalpha()):
             return Stamp(year.text, cell, year, is_total=True)
         unit = unit if unit not in (None, "year") else frequency
         if (number := ordinal(text)) and unit:
@@ -76,7 +80,7 @@ def stamp(cells: Sequence[Cell], headings: Sequence[str], frequency: str | None)
             parts[meanings(text)[0].kind if is_part_of_year(text) else text] = (text, cell)
     if "day" in parts and (month := meanings(cleaned(parts.get("month", ("",))[0]))):
         day, cell = parts["day"]
-        return Stamp(f"{cleaned(year.text)}-{month[0].index}-{day.split()[1]}", cell, year)
+        return Stamp(f"{cleaned(year.text)}-{month[0].number}-{day.split()[1]}", cell, year)
     if not parts:
         return Stamp(year.text, year)
     # Of a quarter and its month, the month says more.
@@ -158,7 +162,7 @@ def _read_dates(stamps: Sequence[Stamp], day_first: bool | None) -> list[dt.date
     for one, options in zip(stamps, found, strict=True):
         if not (orders := orders & options.keys()):
             raise InputError(f"{one.cell} is not a date in the same form as the others")
-        if day_first is None and re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d\b", one.text):
+        if day_first is None and re.search(r"\b\d\d?([-/.])\d\d?\1\d\d\b", one.text):
             raise InputError(f"{one.cell} has a year of two digits, so set day_first")
     for one, options in zip(stamps, found, strict=True):
         if len({options[order] for order in orders}) > 1:
@@ -174,9 +178,9 @@ def _bare_unit(
 ) -> str:
     """What follows the year in labels such as 2008-09: a month, another part, or a last year."""
     first = bare[0][0]
-    largest = max(m.index for _, found in bare for m in found if m.kind == "number")
+    largest = max(m.number for _, found in bare for m in found if m.kind == "number")
     unit = _unit(heading, options)
-    spans = {next((m.count for m in found if m.kind == "year"), None) for _, found in bare}
+    spans = {next((m.length for m in found if m.kind == "year"), None) for _, found in bare}
     as_years = None not in spans and len(spans) == 1
     if as_years and not (options.frequency and unit) and (options.year_starts or largest > 12):
         return "year"
@@ -193,7 +197,7 @@ def _bare_unit(
     padded = all(re.search(r"\b\d\d\b", one.text) for one, _ in bare)
     if largest <= 12 and (padded or largest > 4):
         return "month"
-    named = next((one for one, found in bare if found[-1].index > 12), first)
+    named = next((one for one, found in bare if found[-1].number > 12), first)
     raise InputError(
         f'{named.cell} does not say what part of the year it is. Set frequency = "week", '
         '"month", "quarter" or "half"'
@@ -212,13 +216,13 @@ def _chosen(stamps: Sequence[Stamp], heading: str, options: TableOptions) -> lis
         if any(m.kind == "number" for m in own):
             wanted = "year" if unit == "year" else "number"
             own = tuple(m._replace(kind=unit) for m in own if m.kind == wanted)
-        own = tuple(m for m in own if 0 < m.index <= PARTS_IN_YEAR[m.kind] and m.year)
+        own = tuple(m for m in own if 0 < m.number <= PARTS_IN_YEAR[m.kind] and m.year)
         if not own:
             raise InputError(f"{one.cell} is not a time in the same form as the others")
         chosen.append(own[-1] if weekly else own[0])
     short = [(s, m) for s, m in zip(stamps, chosen, strict=True) if m.style == "short"]
     if short and short[0][1].kind == "month" and _unit(heading, options) != "month":
-        months = dict.fromkeys(12 * (m.year or 0) + m.index for _, m in short)
+        months = dict.fromkeys(12 * (m.year or 0) + m.number for _, m in short)
         gaps = [abs(a - b) for a, b in itertools.pairwise(months)]
         if not gaps or statistics.median(gaps) > 6:
             raise InputError(
@@ -273,6 +277,13 @@ def _period(one: Stamp, meaning: Meaning, heading: str, options: TableOptions) -
     return Period(named, _month(year, first), _month(year, first + months))
 
 
+def _dated(one: Stamp, day: dt.datetime) -> Period:
+    if not (week := WEEK_OF.match(cleaned(one.text))):
+        return Period("date", day, day)
+    start = day - dt.timedelta(6 if week["last"] else 0)
+    return Period("week", start, start + dt.timedelta(weeks=1))
+
+
 def read_periods(stamps: Sequence[Stamp], heading: str, options: TableOptions) -> list[Period]:
     dated = [one for one in stamps if dates(cleaned(one.text))]
     if not dated:
@@ -284,4 +295,4 @@ def read_periods(stamps: Sequence[Stamp], heading: str, options: TableOptions) -
             replace(one, text=f"{year}-01-01") if re.fullmatch(YEAR, year) else one
             for one, year in zip(stamps, years, strict=True)
         ]
-    return [Period("date", day, day) for day in _read_dates(stamps, options.day_first)]
+    return list(map(_dated, stamps, _read_dates(stamps, options.day_first)))

@@ -1,6 +1,7 @@
 """A series from a table, with an account of every value that is not in it."""
 
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from drugjax.tables.sift import (
     warn,
     with_times,
 )
+from drugjax.tables.table import SECTION
 from drugjax.tables.timing import (
     DATE,
     NUMBER,
@@ -95,6 +97,22 @@ def _settle_labels(sieve: _Sieve) -> None:
         )
 
 
+def _warn_of_titles(rows: Sequence[Timed]) -> None:
+    """A title between two rows may start a table of something else, such as rates."""
+    titles = {
+        own[-1].text: own[-1]
+        for one in rows
+        if holds(one) and (own := one.entry.table.sections(one.entry.value.row))
+    }
+    first = rows[0].entry.table.sections(rows[0].entry.value.row)[-1:]
+    for text in [text for text in titles if text not in {cell.text for cell in first}][:1]:
+        listed = json.dumps([""] * (not first) + list(titles), ensure_ascii=False)
+        warn(
+            f"the series goes on under the title in {titles[text]}. Say which parts belong to it, "
+            f"as in where = {{ {SECTION} = {listed} }}"
+        )
+
+
 def _choose_frequency(sieve: _Sieve, frequency: str | None) -> None:
     def kind(span: Span) -> str:
         return "year" if span.kind == PLAIN_YEAR else span.kind
@@ -111,7 +129,8 @@ def _choose_frequency(sieve: _Sieve, frequency: str | None) -> None:
 
 
 def _unskipped(found: Found, skip: Skip) -> tuple[list[Entry], list[Entry]]:
-    kept, skipped = [], []
+    kept: list[Entry] = []
+    skipped: list[Entry] = []
     for entry in found.entries:
         covered = skip and skip.covers([entry.value, *labels_of(entry)])
         (skipped if covered else kept).append(entry)
@@ -183,4 +202,8 @@ def read_series(
         require_no_nesting(sieve.rows)
         if strict or not (options.repeats or options.where == {}):
             require_no_repeats(sieve.rows, found, wanted.time, strict)
+        if not (
+            wanted.by or options.repeats or options.where == {} or SECTION in (options.where or ())
+        ):
+            _warn_of_titles(sieve.rows)
         return Series(grid, sieve.rows, sieve.left_out, [*every_row, *gaps])

@@ -134,7 +134,7 @@ class LevelFinder:
             self.alike.setdefault(folded(label), []).append(label)
 
     def find(self, cells: Sequence[Cell]) -> str | None:
-        for cell in reversed(cells):
+        for cell in cells[::-1]:
             if cell.text in self.exact:
                 return cell.text
             if cell.value != "" and len(alike := self.alike.get(folded(cell.text), ())) == 1:
@@ -142,7 +142,7 @@ class LevelFinder:
         return None
 
     def error(self, cells: Sequence[Cell], value: Cell) -> InputError:
-        if not cells or cells[-1].value == "":
+        if all(cell.value == "" for cell in cells):
             return InputError(
                 f"{value} names no level of {self.stratum}. Give it one, or leave it out with "
                 f'skip = ["{value.address}"]'

@@ -43,7 +43,8 @@ _ORDINALS = (
 )
 _TO = r"(?: ?- ?| to | a | au | s/?d | sampai )"
 _FISCAL = r"(?:fy|fiscal year|financial year|exercice|ta|tahun anggaran) ?"
-_CLOCK = r"(?:[t ](\d{1,2}):(\d\d)(?::\d\d(?:\.\d+)?)?(?:z|\+00:?00)?)?"
+_CLOCK = r"(?:[t ](\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?(?:z|\+00:?00)?)?"
+WEEK_OF = re.compile(r"^(?:(?P<last>week end(?:ing|ed)|w/e)|week (?:of|commencing|beginning)|w/c) ")
 _PARTIAL = re.compile(
     r"[ ,]*[(\[]?\b(?:provisional and )?"
     r"(?:partial|partiel(?:le)?|incomplete?|ytd|year to date)[)\]]?$"
@@ -51,15 +52,15 @@ _PARTIAL = re.compile(
 
 
 class Meaning(NamedTuple):
-    """A part of a year: `count` periods of one `kind`, from the one numbered `index`.
+    """A part of a year: `length` periods of one `kind`, from the one with that `number`.
 
     The kind "number" is a part whose unit is not given, as in 2019-3. `style` is how the year is
     written: "plain", "short" (Jan-20), "split" (2018/19) or "fiscal" (FY2019).
     """
 
     kind: str
-    index: int = 1
-    count: int = 1
+    number: int = 1
+    length: int = 1
     year: int | None = None
     style: str = "plain"
 
@@ -181,7 +182,7 @@ def meanings(text: str) -> tuple[Meaning, ...]:
             if part.kind == "number" and not re.fullmatch(r"\d+[-/_]\d+", text):
                 continue
             # "Nov-Jan 2020" ends in 2020.
-            earlier = style == "plain" and part.kind == "month" and part.index + part.count > 13
+            earlier = style == "plain" and part.kind == "month" and part.number + part.length > 13
             if not (earlier and text[0].isdigit()):
                 found.append(part._replace(year=year - earlier, style=style))
     return tuple(found or (part for part in _parts(text) if part.kind not in ("year", "number")))
@@ -191,12 +192,16 @@ def meanings(text: str) -> tuple[Meaning, ...]:
 def dates(text: str) -> dict[bool, dt.datetime]:
     """A cleaned label's date with the day first (True) and with the month first (False)."""
     parts: dict[bool, tuple[str | int | None, ...]] = {}
+    text = WEEK_OF.sub("", text)
     day, name = r"(\d{1,2})(?:st|nd|rd|th|er)?", r"([a-z]{3,9})\.?"
     if m := re.fullmatch(rf"(\d{{1,2}})([-/.])(\d{{1,2}})\2(\d{{4}}|\d\d){_CLOCK}", text):
         year = _full_year(m[4])
-        parts = {True: (year, m[3], m[1], m[5], m[6]), False: (year, m[1], m[3], m[5], m[6])}
+        parts = {
+            True: (year, m[3], m[1], *m.groups()[4:]),
+            False: (year, m[1], m[3], *m.groups()[4:]),
+        }
     elif m := re.fullmatch(rf"(\d{{4}})([-/.])(\d{{1,2}})\2(\d{{1,2}}){_CLOCK}", text):
-        parts = {True: (m[1], m[3], m[4], m[5], m[6])}
+        parts = {True: (m[1], m[3], m[4], *m.groups()[4:])}
     elif m := re.fullmatch(rf"{day}[- ]?{name},?[- ]?(\d{{4}}|(?<=-)\d\d)", text):
         parts = {True: (_full_year(m[3]), month_number(m[2]), m[1])}
     elif m := re.fullmatch(rf"{name}[- ]{day},? (\d{{4}})", text):

@@ -12,7 +12,7 @@ from drugjax.tables.headings import HEADER_ROWS, MAX_STACKED, Absent, Header
 from drugjax.tables.numbers import is_words, readings
 from drugjax.tables.options import Choices
 from drugjax.tables.spellings import is_calendar, is_part_of_year, is_time
-from drugjax.tables.words import folded, is_note, plain
+from drugjax.tables.words import folded, is_category, is_note, plain
 
 SECTION = "section"
 _EXACT, _VARIANT, _NEAR = "exact", "variant", "near"
@@ -35,7 +35,9 @@ def likeness(cell: Cell, wanted: Choices) -> str | None:
         elif cell.text == one:
             found.add(_EXACT)
         elif cell.value != "" and folded(one) and folded(cell.text) == folded(one):
-            found.add(_VARIANT)
+            marks = {text.removeprefix(plain(text)).strip() for text in (cell.text, one)}
+            # "Type (a)" and "Type (b)" differ in what would otherwise be a footnote.
+            found.add(_NEAR if sum(mark[:1] in ("(", "[") for mark in marks) > 1 else _VARIANT)
         elif re.fullmatch(rf"{re.escape(one)}(?: ?[(\[].*|(?<!\d)\d)", cell.text, re.IGNORECASE):
             found.add(_NEAR)
     return next((kind for kind in (_EXACT, _VARIANT, _NEAR) if kind in found), None)
@@ -105,7 +107,8 @@ class Table:
         if any(a.value == b.value != "" for a, b in itertools.pairwise(cells)):
             return {}
         found: dict[int, Cell] = {}
-        label, outer = None, {}
+        outer: dict[int, str] = {}
+        label = None
         for cell in cells:
             left = {c.column: c.text for c in self.grid.filled(cell.row) if c.column < column}
             new_block = any(
@@ -155,7 +158,9 @@ class Table:
         """What gives each row's labels under a heading, or under the word "section"."""
         if (column := self.header.find(name)) is not None:
             return lambda row: (self.label(row, column),)
-        return self.sections if name == SECTION else None
+        if name != SECTION:
+            return None
+        return lambda row: self.sections(row) or (Cell("", row, 0),)
 
     def require_labeller(self, key: str, name: str) -> Callable[[int], Sequence[Cell]]:
         if (labels := self.labeller(name)) is None:
@@ -174,7 +179,7 @@ class Table:
             kept, above = [], None
             for row in choice.rows:
                 for cell in labels(row):
-                    if cell.value == "":
+                    if cell.value == "" and not is_like(cell, wanted):
                         kind = _NEAR if above and self.grid.count(row) > 1 else None
                     else:
                         if cell.text not in known:
@@ -205,7 +210,11 @@ class Table:
             one, two = self.label(row, column), self.label(other, column)
             if column in ignored or plain(one.text) == plain(two.text):
                 continue
-            if self.runs_across or any(is_words(c) or "-" in c.text[1:] for c in (one, two)):
+            if (
+                self.runs_across
+                or is_category(self.header.name(column))
+                or any(is_words(c) or "-" in c.text[1:] for c in (one, two))
+            ):
                 return self.header.name(column), one
         apart = [cell for cell in self.sections(row) if cell not in self.sections(other)]
         return (SECTION, apart[-1]) if apart else None

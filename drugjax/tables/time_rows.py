@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from drugjax.tables.entries import Wanted
@@ -130,10 +130,15 @@ def tables_across(grid: Grid, wanted: Wanted, options: TableOptions) -> Iterator
         yield Table(grid, header, None, stub)
 
 
-def _strays(table: Table, wanted: Wanted, options: TableOptions) -> list[int]:
+def _describes_rows(header: Header, index: int, keys: Collection[str]) -> bool:
+    text = next((cell.text for cell in header.path(index) if cell.row == header.top), "")
+    timeless = not (is_time(text) or _LIKE_A_YEAR.search(text))
+    return timeless and (is_identifier(text) or folded(text) in keys)
+
+
+def _strays(table: Table, wanted: Wanted, keys: Collection[str]) -> list[int]:
     """Columns left of the first time that may be of the series, and not label its rows."""
     grid, header, stub = table.grid, table.header, table.stub or 0
-    keys = {folded(name) for name in (*(options.where or ()), *(one.heading for one in wanted.by))}
     found, beside_times = [], True
     for index in reversed(range(stub)):
         texts = [cell.text for cell in header.path(index) if cell.row >= header.top]
@@ -161,7 +166,9 @@ def time_columns(table: Table, wanted: Wanted, options: TableOptions) -> tuple[l
         if row == header.top or dated or (below and unit):
             units[row] = unit
     width = max([header.width, *(len(grid.rows[row]) for row in table.rows)])
-    indices = [*_strays(table, wanted, options), *range(stub, width)]
+    keys = {folded(name) for name in (*(options.where or ()), *(one.heading for one in wanted.by))}
+    right = [index for index in range(stub, width) if not _describes_rows(header, index, keys)]
+    indices = [*_strays(table, wanted, keys), *right]
     stamps, headings = [], []
     for index in indices:
         blank = [Cell("", row, index) for row in header.rows]

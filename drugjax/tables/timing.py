@@ -2,6 +2,7 @@
 
 import datetime as dt
 import itertools
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from drugjax.tables.numbers import read_numbers, text_readings
 from drugjax.tables.options import TableOptions
 from drugjax.tables.periods import Period, as_shown, decoded, read_periods
 from drugjax.tables.sift import skip_hint, warn
-from drugjax.tables.spellings import YEAR, cleaned, is_part_of_year
+from drugjax.tables.spellings import PARTS_IN_YEAR, YEAR, cleaned, is_part_of_year
 from drugjax.tables.table import SECTION
 from drugjax.tables.words import folded, unit_named
 
@@ -174,9 +175,11 @@ def require_no_nesting(timed: Sequence[Timed]) -> None:
     for outer, inner in itertools.pairwise(one for one in ordered if holds(one)):
         apart = outer.levels != inner.levels or outer.span.kind == inner.span.kind
         if not apart and inner.span.start < outer.span.end - TOLERANCE:
+            kinds = [one.span.kind for one in (inner, outer) if one.span.kind in PARTS_IN_YEAR]
+            keys = " or ".join(f'frequency = "{kind}"' for kind in kinds)
             raise InputError(
-                f"{inner.entry.stamp.cell} lies within {outer.entry.stamp.cell}. Choose with "
-                f'frequency = "{inner.span.kind}" or frequency = "{outer.span.kind}"'
+                f"{inner.entry.stamp.cell} lies within {outer.entry.stamp.cell}. "
+                + (f"Choose with {keys}" if kinds else "Leave one out with skip")
             )
 
 
@@ -203,9 +206,8 @@ def _remedy(first: Entry, second: Entry, found: Found, wanted_time: Sequence[str
         name = table.header.name(column)
         finer = "_" not in folded(name) and unit_named(name) not in (None, "year")
         if one.text != two.text and (finer or is_part_of_year(one.text)):
-            return f"To join the columns of time, set time = {[*wanted_time, name]}".replace(
-                "'", '"'
-            )
+            both = json.dumps([*wanted_time, name], ensure_ascii=False)
+            return f"To join the columns of time, set time = {both}"
     ignored = () if found.across else (first.value.column, first.stamp.cell.column)
     if difference := table.difference(row, second.value.row, ignored):
         name, cell = difference
@@ -213,6 +215,9 @@ def _remedy(first: Entry, second: Entry, found: Found, wanted_time: Sequence[str
             other = table.label(second.value.row, cell.column)
             return f"To do without the second, {skip_hint(other, second.value)}"
         return f'Pick rows with where = {{ "{name}" = "{cell.text}" }}'
+    marks = [entry.stamp.cell.text.replace(" ", "") for entry in (first, second)]
+    if marks[0] != marks[1] and any(cleaned(text) != text.casefold() for text in marks):
+        return f"To do without the first, {skip_hint(first.stamp.cell, first.value)}"
     return None
 
 
@@ -241,8 +246,7 @@ def require_no_repeats(
                 f"{cells}. {remedy}" + ", or keep all with repeats = true" * (not strict)
             )
     if repeats:
-        first, second = (entry.stamp.cell for entry in repeats[0])
         warn(
-            f"{first} and {second} are the same time, and both are used. "
-            "Set repeats = true if that is meant"
+            f"{repeats[0][0].stamp.cell} and {repeats[0][1].stamp.cell} are the same time, and "
+            "both are used. Set repeats = true if that is meant"
         )

@@ -26,9 +26,9 @@ _SUMMARY = re.compile(
     r"(?:^|_)(?:%|mean|average|median|change|growth|difference|trend|rank|variation|evolution|"
     r"moyenne|ecart|rata_rata|perubahan|pertumbuhan|selisih)(?:_|$)"
 )
+_CATEGORY = re.compile(r"(?:^|_)(?:codes?|kode|iso\d?|m49|fips|age|umur|usia|sex|group)(?:_|$)")
 _IDENTIFIER = re.compile(
-    r"(?:^|_)(?:codes?|kode|ids?|no|nr|iso\d?|m49|fips|line|row|level|age|umur|usia|sex|group|"
-    r"units?|scale|decimals|precision|(?:foot)?notes?)(?:_|$)"
+    r"(?:^|_)(?:ids?|no|nr|line|row|level|units?|scale|decimals|precision|(?:foot)?notes?)(?:_|$)"
 )
 _NOTE = re.compile(
     r"#|-{3}|(?:data |last )?(?:sources?|notes?|footnotes?|sumber|catatan|keterangan|champ|lecture|"
@@ -74,7 +74,9 @@ def unaccented(text: str) -> str:
 def folded(text: str) -> str:
     """What is left of a label without its case, accents, spacing and footnote marks."""
     text = plain(text).replace("\u2264", "<=").replace("\u2265", ">=")
-    return "_".join(re.findall(r"^-(?=\d)|[^\W_]+|[<>]=?|[%+]", unaccented(text)))
+    return "_".join(
+        re.findall(r"^-(?=\d)|(?:[^\W_]|(?<=\d)\.(?=\d))+|[<>]=?|[%+]|\b-$", unaccented(text))
+    )
 
 
 def is_total(text: str) -> bool:
@@ -94,9 +96,14 @@ def _numbers_in(text: str) -> int:
     return len(re.findall(r"\d+", text))
 
 
+def is_category(heading: str) -> bool:
+    """Whether the numbers under a heading say whom a row is about, as a country's code does."""
+    return bool(_CATEGORY.search(folded(heading)))
+
+
 def is_identifier(heading: str) -> bool:
-    """Whether the numbers under a heading say what a row is, as a country's code does."""
-    return bool(_IDENTIFIER.search(folded(heading)))
+    """Whether the numbers under a heading describe a row, and measure nothing."""
+    return is_category(heading) or bool(_IDENTIFIER.search(folded(heading)))
 
 
 def is_note(text: str) -> bool:
