@@ -21,6 +21,13 @@ from drugjax.cli.common import (
     Users,
 )
 
+Start = Annotated[
+    float | None, Option(help="When the initial state holds; by default the model's start, or 0.")
+]
+MaxStep = Annotated[
+    float | None, Option(help="The longest step, for a rate whose changes cannot be located.")
+]
+
 
 def models(
     model: Annotated[
@@ -29,8 +36,6 @@ def models(
     json: Json = False,
 ) -> None:
     """List the catalogue, or describe one model."""
-    import pandas as pd
-
     from drugjax.catalogue import CATALOGUE
     from drugjax.model.description import describe
 
@@ -41,39 +46,36 @@ def models(
         ]
         cli.show(json, {"models": found}, lines)
         return
-    own = found[0]
-    parameters = [
-        f"{name:<10} {p['value']:<10g} [{p['range'][0]:g}, {p['range'][1]:g}]  {p['about']}"
-        for name, p in own["parameters"].items()
-    ]
-    compartments = [
-        (
-            f"{name:<10} {value:<12g} "
-            f"{own.get('labels', {}).get(name, '')}{' (users)' * (name in own['users'])}"
-        )
-        for name, value in own["compartments"].items()
-    ]
-    flows = pd.DataFrame.from_dict(own["flows"], orient="index")
-    heading = [
-        own["name"],
-        *(f"{key}: {own[key]}" for key in ("citation", "time_unit") if key in own),
-    ]
-    cli.show(
-        json,
-        {"models": found},
-        heading,
-        compartments,
-        parameters,
-        [f"{k} = {v}" for k, v in own["let"].items()],
-        flows,
-    )
+    from drugjax.cli.described import described
+
+    cli.show(json, {"models": found}, *described(found[0]))
+
+
+def _retimed(model: "dj.Model", start: float | None, max_step: float | None) -> "dj.Model":
+    """The model as it would be with these in its file."""
+    from drugjax.model.description import build_model, describe
+
+    given = {k: v for k, v in (("start", start), ("max_step", max_step)) if v is not None}
+    for name, value in given.items():
+        cli.number(f"--{name.replace('_', '-')}", str(value))
+    if max_step is not None and max_step <= 0:
+        raise dj.InputError(f"--max-step must be above 0, not {max_step:g}")
+    return build_model(describe(model) | given) if given else model
 
 
 def simulate(
     model: ModelName,
     times: Times = None,
     until: Until = None,
-    rtol: Annotated[float, Option(help="The solver's relative tolerance.")] = 1e-8,
+    start: Start = None,
+    rtol: Annotated[
+        float | None, Option(help="The solver's relative tolerance; 1e-8 by default.")
+    ] = None,
+    max_step: MaxStep = None,
+    r_t: Annotated[
+        bool | None,
+        Option("--r-t/--no-r-t", help="The effective reproduction number. By default, if quick."),
+    ] = None,
     set: Settings = None,
     preset: Preset = None,
     users: Users = None,
@@ -83,23 +85,20 @@ def simulate(
     force: Force = False,
     json: Json = False,
 ) -> None:
-    """The state through time, from t = 0."""
-    loaded = cli.load(model, set, preset, users, new)
-    wanted = cli.chosen_times(times, until)
-    cli.check_targets(force, out, plot)
-    table = dj.simulate(loaded, wanted, rtol=rtol).to_pandas()
-    cli.save_table(table, out, force)
-    cli.save_plot(lambda: dj.plot_trajectories(loaded, wanted[-1]), plot, force)
-    data, parts = {"times": wanted, "states": table.to_dict("list")}, [table]
-    if loaded.population:
-        data["persons"] = (table * loaded.population).to_dict("list")
-        parts += ["In persons:", (table * loaded.population).round().astype(int)]
-    cli.show(json, data, *parts)
+    """The state through time."""
+    from drugjax.cli.trajectory import show_trajectory
+    from drugjax.model.model import start_of
+
+    loaded = _retimed(cli.load(model, set, preset, users, new), start, max_step)
+    wanted = cli.chosen_times(times, until, start_of(loaded))
+    show_trajectory(loaded, wanted, 1e-8 if rtol is None else rtol, r_t, out, plot, force, json)
 
 
 def convert(
     model: ModelName,
     out: Annotated[Path, Option(metavar="FILE", help="A .toml, .xml or .sbml file.")],
+    start: Start = None,
+    max_step: MaxStep = None,
     set: Settings = None,
     preset: Preset = None,
     users: Users = None,
@@ -108,7 +107,8 @@ def convert(
     json: Json = False,
 ) -> None:
     """Write a model as a model file or as SBML."""
-    dj.save_model(cli.load(model, set, preset, users, new), out, force=force)
+    loaded = _retimed(cli.load(model, set, preset, users, new), start, max_step)
+    dj.save_model(loaded, out, force=force)
     cli.show(json, {"out": str(out)}, f"Saved {out}")
 
 
@@ -121,7 +121,11 @@ def plot(
     ],
     model: ModelName,
     out: Annotated[Path, Option(metavar="FILE", help="A .png, .svg or .pdf file.")],
-    until: Annotated[float, Option(help="The last time.")] = 100,
+    until: Annotated[
+        float | None, Option(help="The last time; by default 100 after the start.")
+    ] = None,
+    start: Start = None,
+    max_step: MaxStep = None,
     vary: Annotated[
         list[str] | None, Option(help="NAME=1,2,5 for varied; NAME=LOW:HIGH twice for r0-contours.")
     ] = None,
@@ -138,8 +142,10 @@ def plot(
 ) -> None:
     """Draw a model."""
     from drugjax.errors import require_known
+    from drugjax.model.model import start_of
 
-    loaded, shown = cli.load(model, set, preset, users, new), cli.names(compartments)
+    loaded = _retimed(cli.load(model, set, preset, users, new), start, max_step)
+    shown, last = cli.names(compartments), start_of(loaded) + 100 if until is None else until
 
     def varied() -> object:
         given = cli.pairs("--vary", "NAME=1,2,5", vary)
@@ -147,16 +153,16 @@ def plot(
             raise dj.InputError("this plot needs one --vary NAME=1,2,5")
         ((name, text),) = given.items()
         return dj.plot_varied(
-            loaded, name, cli.values(name, text), until, compartments=shown, log=log
+            loaded, name, cli.values(name, text), last, compartments=shown, log=log
         )
 
     def phase() -> object:
         if len(shown) != 2:
             raise dj.InputError("this plot needs --compartments X,Y")
-        return dj.plot_phase(loaded, [(shown[0], shown[1])], until)
+        return dj.plot_phase(loaded, [(shown[0], shown[1])], last)
 
     kinds = {
-        "trajectories": lambda: dj.plot_trajectories(loaded, until, compartments=shown, log=log),
+        "trajectories": lambda: dj.plot_trajectories(loaded, last, compartments=shown, log=log),
         "varied": varied,
         "phase": phase,
         "r0-contours": lambda: dj.plot_r0_contours(loaded, cli.ranges(vary)),
