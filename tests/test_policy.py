@@ -355,3 +355,63 @@ def test_bad_input_names_its_cause(tmp_path, old, new, message):
 def test_a_change_that_could_have_no_effect_is_refused():
     with pytest.raises(dj.InputError, match="changing effect would have no effect"):
         decay(set={"effect": 0}, scenarios={"a": {}, "b": {"effect": 1, "k": "k * (1 + effect)"}})
+
+
+def test_a_file_with_dates_and_prices_from_a_table(tmp_path):
+    dj.save_model(REGIONS, tmp_path / "model.toml")
+    (tmp_path / "prices.csv").write_text("region,price\nsouth,5\nnorth,2\n")
+    (tmp_path / "policy.toml").write_text(
+        'model = "model.toml"\ninitial_time = 2020\nstart = 2020-07-01\nuntil = 2022-01-01\n'
+        'set.price = { by = "region", data = "prices.csv", column = "price" }\n'
+        'outcomes.cost = "price * flow(death)"\n'
+    )
+    dead = np.outer([100, 300], np.exp([-0.125, -0.25]) - np.exp([-0.5, -1]))
+    assert means(policy(tmp_path / "policy.toml"), "cost") == pytest.approx(
+        [(dead.T @ [2, 5]).sum()]
+    )
+
+
+@pytest.mark.slow
+def test_a_hierarchical_fit_walks_on_and_a_change_flows_through_its_formulas(tmp_path):
+    model = {
+        "time_unit": "year",
+        "strata": {"region": ["north", "south"]},
+        "compartments": {"X": 10_000},
+        "parameters": {"k": {"by": "region", "value": 0.1}},
+        "flows": {"death": {"from": "X", "per_capita": "k"}},
+    }
+    dj.save_model(build_model(model), tmp_path / "model.toml")
+    rows = ("2020,north,950", "2021,north,900", "2020,south,1800", "2021,south,1400")
+    (tmp_path / "deaths.csv").write_text("\n".join(["year,region,deaths", *rows]))
+    (tmp_path / "fit.toml").write_text(
+        """model = "model.toml"
+start = 2020
+priors.level = { by = "region", prior = "LogNormal(-2, 1)" }
+priors.drift = { walk = "Normal(0, 0.1)", every = 1, interpolate = "step" }
+set.k = "level * exp(drift)"
+[[observe]]
+data = "deaths.csv"
+by = { region = "region" }
+time = "year"
+time_is = "start"
+column = "deaths"
+likelihood = "Poisson(total(death))"
+"""
+    )
+    dj.fit(tmp_path / "fit.toml", method="map", progress=False).save(tmp_path / "result")
+    scenarios = {"today": {}, "level": {"level[south]": "level / 2"}, "steady": {"drift": 0}}
+    keys = {"start": 2023, "until": 2025, "outcomes": {"deaths": "flow(death)"}, "draws": 400}
+    draws = policy(dj.load_fit(tmp_path / "result"), scenarios=scenarios, **keys).tables()["draws"]
+    assert (draws["drift at 2024"] - draws["drift at 2023"]).std() == pytest.approx(0.1, rel=0.15)
+    walk = np.exp(draws[[f"drift at {year}" for year in range(2021, 2025)]].to_numpy())
+    level = draws[["level[north]", "level[south]"]].to_numpy()
+    left, ahead = (
+        10_000 * np.exp(-level * (1 + walk[:, :2].sum(1))[:, None]),
+        walk[:, 2:].sum(1)[:, None],
+    )
+    for name, exposure in zip(
+        scenarios, (level * ahead, level * [1, 0.5] * ahead, 2 * level), strict=True
+    ):
+        np.testing.assert_allclose(
+            draws[f"deaths: {name}"], (left * -np.expm1(-exposure)).sum(1), rtol=1e-5
+        )

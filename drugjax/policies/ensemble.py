@@ -18,7 +18,7 @@ from drugjax.model import expression as ex
 from drugjax.model.axes import Axed
 from drugjax.model.equations import Equations
 from drugjax.model.expression import TIME, Expr
-from drugjax.model.model import Model, start_of, unpack
+from drugjax.model.model import Model, unpack
 from drugjax.model.operations import ELEMENTWISE
 from drugjax.model.parser import parse
 from drugjax.model.strata import Axes, Strata
@@ -118,8 +118,8 @@ class Ensemble:
     fitted: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, model: Model, start: float | None) -> Self:
-        """A model as it stands. If it does not say when it starts, it starts with the policy."""
+    def of(cls, model: Model, origin: float) -> Self:
+        """A model as it stands."""
         equations, parameters, initial = unpack(model)
         names = [at_start(name) for name in (*equations.parameters, *equations.compartments)]
         axes = map(equations.axes_of, (*equations.parameters, *equations.compartments))
@@ -129,7 +129,7 @@ class Ensemble:
             dict(zip(names, map(np.asarray, (*parameters, *initial)), strict=True)),
             {},
         )
-        return cls(model, equations, start_of(model) or start or 0.0, roots, {}, {}, {})
+        return cls(model, equations, origin, roots, {}, {}, {})
 
     @cached_property
     def extended(self) -> Equations:

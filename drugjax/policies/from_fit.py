@@ -38,12 +38,14 @@ def ensemble_of_fit(
     calibration = fit.calibration
     if problem.start is None:
         raise InputError("with a fit, give start: when the scenarios begin")
+    if problem.initial_time is not None:
+        raise InputError("initial_time is for a model; a fit runs from its own start")
     ahead = run_ahead(fit, [max(problem.until, calibration.start)], draws=draws, seed=seed)
     layout, available = ahead.program.layout, len(ahead.unknowns)
     # Repeats lie side by side, where the Monte Carlo errors and a split in two allow for them.
     repeats = draws // available if problem.priors else 1
     unknowns = np.repeat(ahead.unknowns, repeats, 0)
-    plain = Ensemble.of(calibration.model, None)
+    plain = Ensemble.of(calibration.model, calibration.start)
     roots, labels = dataclasses.replace(plain.roots, count=len(unknowns)), {}
     for block in layout.blocks:
         values = unknowns[:, block.place].reshape(len(unknowns), *block.shape)
@@ -56,7 +58,6 @@ def ensemble_of_fit(
     given, own = (*labels, *formulas), plain.equations
     ensemble = dataclasses.replace(
         plain,
-        origin=calibration.start,
         roots=roots,
         formulas=formulas,
         others={n: layout.axes[n] for n in given if n not in (*own.input_spans, *own.definitions)},

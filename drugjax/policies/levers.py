@@ -45,7 +45,9 @@ class Levers:
     @classmethod
     def of(cls, ensemble: Ensemble, asked: Allocate, start: float) -> Self:
         own, roots = ensemble.extended, ensemble.roots
-        changes, chosen, shapes, labels, rows = [], {}, {}, [], []
+        changes, shapes, rows = [], {}, []
+        chosen: dict[str, Expr] = {}
+        labels: list[str] = []
         current = changing.meanings_under(ensemble, (), (start, np.inf))
         for label, bounds in asked.levers.items():
             with located(f"allocate.levers.{label}"):

@@ -152,6 +152,7 @@ class PolicyProblem:
     outcomes: Mapping[str, str | float]
     scenarios: Mapping[str, Scenario]
     start: float | None = None
+    initial_time: float | None = None
     discount: Mapping[str, float] = field(default_factory=dict)  # a year, by outcome
     threshold: float | None = None
     every: float | None = None
@@ -172,7 +173,7 @@ class PolicyProblem:
         for key in given.keys() & {"outcomes", "scenarios", "priors", "set", "about"}:
             with located(key):
                 _table(given[key])
-        for key in given.keys() & {"start", "until", "threshold", "every"}:
+        for key in given.keys() & {"start", "until", "initial_time", "threshold", "every"}:
             given[key] = finite_number(key, given[key])
         if given.get("threshold", 0) < 0 or given.get("every", 1) <= 0:
             raise InputError("threshold must be at least 0, and every above 0")
@@ -191,8 +192,10 @@ class PolicyProblem:
                 raise InputError(f"a policy needs from 1 to {limit} {kind}, not {count:,}")
         if "allocate" in given:
             given["allocate"] = Allocate.of(given["allocate"], outcomes)
-        discount = _discount_rates(given.get("discount", 0), outcomes)
-        return cls(**given | {"scenarios": scenarios, "discount": discount})
+        given.update(
+            scenarios=scenarios, discount=_discount_rates(given.get("discount", 0), outcomes)
+        )
+        return cls(**given)
 
 
 def _discount_rates(given: Any, outcomes: Sequence[str]) -> dict[str, float]:

@@ -10,7 +10,7 @@ import numpy as np
 from drugjax.calibration.priors import as_prior
 from drugjax.calibration.steps import whole_of
 from drugjax.errors import InputError, located, require_count, unknown_name
-from drugjax.model.model import Model, inputs_of, limits_of
+from drugjax.model.model import Model, inputs_of, limits_of, start_of
 from drugjax.model.parser import parse
 from drugjax.policies import changes as changing
 from drugjax.policies.assumed import names_used, with_assumptions
@@ -87,7 +87,11 @@ def _ensemble(
         from drugjax.policies.from_fit import ensemble_of_fit
 
         return ensemble_of_fit(subject, problem, draws, seed)
-    ensemble = Ensemble.of(subject, problem.start)
+    # A model that does not say when it starts does so with the policy.
+    origin = problem.initial_time
+    ensemble = Ensemble.of(
+        subject, (start_of(subject) or problem.start or 0.0) if origin is None else origin
+    )
     if not problem.priors:
         return ensemble, "There are no priors, so each scenario was run once, with no uncertainty."
     roots = dataclasses.replace(ensemble.roots, count=draws)
@@ -193,7 +197,7 @@ def study(
         source=source,
         seed=seed,
         runs=runs,
-        allocation=search and search.allocate(runs, scheduler, progress),
+        allocation=search.allocate(runs, scheduler, progress) if search else None,
         notes=tuple(dict.fromkeys(_notes(ensemble, problem, runs))),
         fit_problems=() if isinstance(subject, Model) else tuple(subject.problems),
         fixed=tuple(name for name in ensemble.model.parameters if name not in drawn),

@@ -2,12 +2,15 @@
 
 import importlib.resources
 from collections.abc import Mapping
+from typing import Any
 
+import jax
 import jinja2
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from drugjax.calibration.priors import as_prior
 from drugjax.checks.run import versions
 from drugjax.model.model import title_of
 from drugjax.policies.comparison import Comparison
@@ -171,9 +174,15 @@ def _assumptions(found: Comparison) -> Section:
                 problem.outcomes,
             ),
             *_pairs(
-                "Assumed uncertainty, which no data informed.", ("name", "prior"), problem.priors
+                "Assumed uncertainty, which no data informed.",
+                ("name", "prior"),
+                {name: as_prior(prior) for name, prior in problem.priors.items()},
             ),
-            *_pairs("Assumed values.", ("name", "value"), problem.set),
+            *_pairs(
+                "Assumed values.",
+                ("name", "value"),
+                {n: _written(v) for n, v in problem.set.items()},
+            ),
             *_pairs(
                 "The model's parameters that were held fixed.",
                 ("name", "value"),
@@ -186,6 +195,12 @@ def _assumptions(found: Comparison) -> Section:
             f"{', '.join(f'{name} {version}' for name, version in versions().items())}.",
         ],
     )
+
+
+def _written(given: Any) -> str:
+    if not isinstance(given, Mapping):
+        return str(given)
+    return _value(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(given["value"])]))
 
 
 def _value(value: ArrayLike) -> str:

@@ -20,7 +20,7 @@ _REPEATS_COMPARED = 2000
 class Shift(NamedTuple):
     species: str
     gains: bool
-    count: Expr
+    amount: Expr
 
 
 def moments(at: float, every: float | None = None, until: float | None = None) -> np.ndarray:
@@ -55,7 +55,7 @@ def _require_order_free(timetable: Timetable, firings: list[Firing]) -> None:
 
     def reads(firing: Firing) -> frozenset[str]:
         own = firing.assignments.items()
-        counts = (_shift(name, value).count for name, value in own if name in timetable.states)
+        counts = (_shift(name, value).amount for name, value in own if name in timetable.states)
         return frozenset().union(*(count.names for count in counts))
 
     known = [(one, reads(one), times(one)) for one in firings if timetable.number(one.happens)]
@@ -91,10 +91,10 @@ def read_moves(timetable: Timetable, fresh: Callable[[str], str]) -> dict[str, d
         gains = [shift for shift in shifts if shift.gains]
         ends: list[tuple[str | None, str | None, Expr]] = []
         for loss in (shift for shift in shifts if not shift.gains):
-            gain = next((shift for shift in gains if shift.count is loss.count), None)
+            gain = next((shift for shift in gains if shift.amount is loss.amount), None)
             gains = [shift for shift in gains if shift is not gain]
-            ends.append((loss.species, gain and gain.species, loss.count))
-        for source, target, count in ends + [(None, one.species, one.count) for one in gains]:
+            ends.append((loss.species, gain and gain.species, loss.amount))
+        for source, target, count in ends + [(None, one.species, one.amount) for one in gains]:
             plain = firing.event.isidentifier() and firing.event not in events
             events[firing.event if plain else fresh(f"event_{len(events) + 1}")] = {
                 "from": source,

@@ -28,7 +28,7 @@ class Move(NamedTuple):
     name: str
     source: str | None
     target: str | None
-    count: Expr
+    amount: Expr
     at: Expr
     every: Expr | None
     until: Expr | None
@@ -124,7 +124,7 @@ def in_turn(moves: list[Move], values: Mapping[str, float]) -> list[Move]:
     ]
     after: dict[int, list[int]] = {i: [] for i in range(len(moves))}
     for (i, writer), (j, reader) in itertools.permutations(enumerate(moves), 2):
-        if {writer.source, writer.target} & reader.count.names and coincide(times[i], times[j]):
+        if {writer.source, writer.target} & reader.amount.names and coincide(times[i], times[j]):
             after[i].append(j)
     try:
         return [moves[i] for i in graphlib.TopologicalSorter(after).static_order()]

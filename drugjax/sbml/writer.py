@@ -119,7 +119,7 @@ class _Writer:
         event.setUseValuesFromTriggerTime(False)
         event.createPriority().setMath(self.math(ex.number(priority)))
         changes = {
-            end: ex.build(op, ex.symbol(end), move.count)
+            end: ex.build(op, ex.symbol(end), move.amount)
             for end, op in ((move.source, "-"), (move.target, "+"))
             if end is not None
         }
