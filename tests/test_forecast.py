@@ -171,6 +171,8 @@ def test_a_backtest_sees_nothing_later_and_scores_the_exact_forecast():
         dj.backtest(line, [4, 7])
 
     distributed = pytest.importorskip("distributed")
-    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+    with distributed.Client(
+        processes=False, n_workers=1, dashboard_address="127.0.0.1:0"
+    ) as client:
         again = dj.backtest(line, [4, 5], horizon=2, method="map", scheduler=client, progress=False)
     assert again.scores.equals(found.scores)

@@ -94,7 +94,7 @@ def random_point(program, seed):
 
 @pytest.mark.slow
 def test_a_panel_with_walks_has_scipys_density_and_slope_here_and_in_numpyro(panel):
-    program, model = compile_program(panel), dj.numpyro_model(panel)
+    program, model = compile_program(panel), dj.numpyro_model(panel, stiff=False)
     energy = jax.jit(lambda sites: potential_energy(model, (), {}, sites))
     assert program.size == 4 + 8 + 11 + 88
     for seed in range(2):
@@ -108,7 +108,7 @@ def test_a_panel_with_walks_has_scipys_density_and_slope_here_and_in_numpyro(pan
             name + "_steps" * (name in ("national", "local")): point[p]
             for name, p in places.items()
         }
-        assert energy(sites) == pytest.approx(potential, rel=1e-10)
+        assert energy(sites) == pytest.approx(float(potential), rel=1e-10)
 
 
 @pytest.mark.slow
@@ -122,7 +122,7 @@ def test_a_stratified_log_density_exports_for_cuda(panel):
 
 @pytest.mark.slow
 def test_numpyros_own_sampler_finds_the_flu_posterior_and_predicts():
-    model = dj.numpyro_model(CASES / "flu" / "fit.toml")
+    model = dj.numpyro_model(CASES / "flu" / "fit.toml", stiff=False)
     kernel = NUTS(model, init_strategy=init_to_median, dense_mass=True)
     chain = MCMC(kernel, num_warmup=500, num_samples=2000, progress_bar=False)
     chain.run(jax.random.key(0))
@@ -284,4 +284,25 @@ def test_mistakes_with_strata_and_walks_are_named(changes, message):
     with pytest.raises(dj.InputError, match=message):
         dj.fit(
             DECAY, progress=False, **{"priors": {"c": "HalfNormal(1)"}, "observe": TOTAL, **changes}
+        )
+
+
+@pytest.mark.slow
+def test_a_fit_recovers_the_time_and_the_reach_of_an_event():
+    model, times = dj.load_model(CASES / "campaign" / "model.toml"), np.arange(1, 14) / 2 + 0.2
+    truth, rng = dj.simulate(model, times), np.random.default_rng(0)
+    fit = dj.fit(
+        model.set(reach=0.1, amnesty_at=1),
+        priors={"reach": "Beta(2, 2)", "amnesty_at": "Normal(4, 1)"},
+        observe=[dj.Observe(times, rng.poisson(truth[c]), f"Poisson({c})", name=c) for c in "UT"],
+        progress=False,
+    )
+    table = fit.summary()
+    for name, value, width in (("reach", 0.4, 0.04), ("amnesty_at", 4.5, 0.25)):
+        assert (
+            value - width
+            < table.loc[name, "lower"]
+            < value
+            < table.loc[name, "upper"]
+            < value + width
         )

@@ -222,14 +222,19 @@ def backtest(
     return found
 
 
-def numpyro_model(source: PathLike | Calibration) -> Callable[..., dict[str, Any]]:
+def numpyro_model(
+    source: PathLike | Calibration, *, stiff: bool = True
+) -> Callable[..., dict[str, Any]]:
     """A fit's posterior as a plain NumPyro model, for its MCMC, SVI and Predictive.
 
     Each prior is a site of its name, but a walk's is "NAME_steps"; the walk itself, and whatever
     is derived, is a deterministic site. Each series is an observed site, or with `predict=True` a
     simulated one. The model returns each compartment's path, and the times as "t".
+
+    `stiff=False` leaves out the stiff solver. That compiles sooner, but rejects any values that
+    need it.
     """
-    return as_numpyro(_calibration(source, {}, {}))
+    return as_numpyro(_calibration(source, {}, {}), stiff)
 
 
 def load_fit(path: PathLike, *, model: Model | None = None) -> Fit:

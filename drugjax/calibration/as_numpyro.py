@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro
 
@@ -40,8 +41,12 @@ def _unknowns(program: Program) -> tuple[Named, Any]:
     return values, jnp.array(possible).all()
 
 
-def as_numpyro(calibration: Calibration) -> Callable[..., dict[str, Any]]:
-    program = compile_program(calibration, method="auto")
+# NumPyro runs a model several times outside jit, and each would compile the solver anew.
+_solve = jax.jit(Program.solve)
+
+
+def as_numpyro(calibration: Calibration, stiff: bool) -> Callable[..., dict[str, Any]]:
+    program = compile_program(calibration, method="auto" if stiff else "explicit")
     layout, fitted, keys = program.layout, calibration.split()[0], series_keys(calibration)
     check_laws(program, [one.name for one in fitted])
     names = [keys[one.name] for one in fitted]
@@ -49,7 +54,7 @@ def as_numpyro(calibration: Calibration) -> Callable[..., dict[str, Any]]:
 
     def model(predict: bool = False) -> dict[str, Any]:
         values, possible = _unknowns(program)
-        states, status = program.solve(values)
+        states, status = _solve(program, values)
         solved = status == Status.OK
         safe = jnp.where(solved, states, 1.0)
         parts = zip(
