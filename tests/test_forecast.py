@@ -176,3 +176,22 @@ def test_a_backtest_sees_nothing_later_and_scores_the_exact_forecast():
     ) as client:
         again = dj.backtest(line, [4, 5], horizon=2, method="map", scheduler=client, progress=False)
     assert again.scores.equals(found.scores)
+
+
+@pytest.mark.slow
+def test_r_t_has_the_band_of_its_closed_form():
+    model = make(
+        {"S": 990, "U": 10}, {"b": 1, "g": 0.5}, ["+S>U: b * S * U / 1000", "U>: g * U"], ["U"]
+    )
+    rows = dj.Observe([1], [16], "Poisson(U)")
+    fit = fit_of(
+        dj.Calibration(model, priors={"b": "LogNormal(0, 1)"}, observe=rows),
+        b=RNG.uniform(0.8, 1.2, 100),
+    )
+    times, scenario = [0, 5, 10], {"changes": {"g": "2 * g"}, "at": 7}
+    exact = fit.draws("b")[:, None] * fit.forecast(times, **scenario).states["S"] / [500, 500, 1000]
+    found = fit.r_t(times, **scenario)
+    np.testing.assert_allclose(
+        found[["lower", "upper"]].T, np.quantile(exact, [0.025, 0.975], 0), rtol=1e-6
+    )
+    np.testing.assert_allclose(found["p_above_1"], (exact > 1).mean(0))

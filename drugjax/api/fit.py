@@ -111,6 +111,19 @@ class Fit(Posterior):
         _warn("forecast", found.problems)
         return found
 
+    def r_t(
+        self,
+        times: Any,
+        *,
+        changes: Mapping[str, str | float] | None = None,
+        at: float | None = None,
+        draws: int = 1000,
+    ) -> pd.DataFrame:
+        """The effective reproduction number at each time, with its 95% interval."""
+        from drugjax.checks.effective import posterior_r_t
+
+        return posterior_r_t(self, times, changes, at, draws)
+
     def backtest(self) -> pd.DataFrame:
         """The rows after `until`: data, forecast, and the last fitted value carried forward."""
         return held_out.backtest(self)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from drugjax.calibration.calibration import Calibration
+from drugjax.checks.indices import why_none_at_a_draw
 from drugjax.checks.posterior import Posterior
 from drugjax.checks.trust import some
 from drugjax.sampling.nuts import MAX_TREE_STEPS
@@ -36,7 +37,8 @@ def r0_sentences(posterior: Posterior) -> list[str]:
     if posterior.record.no_r0:
         return [f"T{posterior.record.no_r0[1:]}."]
     if posterior.p_r0_above_1 is None:
-        return ["There is no R0 at any draw; ask for the model's R0 to see why."]
+        reason = why_none_at_a_draw(posterior) if posterior._valid().any() else None
+        return ["There is no R0 at any draw." + f" At the first, {reason}." * bool(reason)]
     calibration, row = posterior.calibration, posterior.summary().loc["R0"]
     when = "" if calibration.r0_at is None else f", with rates held as at {calibration.r0_at:g},"
     sentences = [
@@ -49,6 +51,10 @@ def r0_sentences(posterior: Posterior) -> list[str]:
     ]
     if calibration.published_r0 is not None:
         sentences[-1] += f" The paper gives {calibration.published_r0:g}."
+    if apart := posterior._program.layout.model.independent:
+        sentences[0] += (
+            f" It is the largest among the levels of {listed(apart)}, which do not interact."
+        )
     share = f"{max(row['contraction'], 0):.0%} of the prior variance of log R0"
     if row["contraction"] < 0.5:
         sentences.append(f"R0 is mostly its prior: the data removed only {share}.")

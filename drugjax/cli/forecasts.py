@@ -9,7 +9,7 @@ from drugjax.cli import common as cli
 from drugjax.cli.common import CsvOut, Force, Json, Plot, Result, Seed, Times, Until
 from drugjax.cli.fits import Chains, Draws, FitSource, Method, Warmup
 
-_MOST_ROWS = 40
+_MOST_ROWS = 20
 
 
 def _readable(table: Any) -> Any:
@@ -31,6 +31,7 @@ def forecast(
     ] = None,
     at: Annotated[float | None, Option(help="The time from which the changes hold.")] = None,
     draws: Annotated[int, Option(help="How many of the posterior's draws to run.")] = 1000,
+    r_t: Annotated[bool, Option(help="Add the effective reproduction number.")] = True,
     out: CsvOut = None,
     plot: Plot = None,
     force: Force = False,
@@ -40,6 +41,7 @@ def forecast(
     import numpy as np
     import pandas as pd
 
+    from drugjax.analysis.drug_free import why_no_r_t
     from drugjax.checks.forecast import forecast as run_forecast
     from drugjax.checks.held_out import backtest_findings
 
@@ -61,9 +63,17 @@ def forecast(
         tables["difference"] = runs[1].difference(runs[0]).assign(scenario=label)
     cli.save_table(pd.concat(tables.values(), ignore_index=True), out, force)
     cli.save_plot(lambda: dj.plot_forecast(*runs), plot, force)
+    if r_t and not why_no_r_t(loaded._program.layout.model):
+        frames = [
+            loaded.r_t(wanted, draws=draws, **one).assign(scenario=run.scenario)
+            for one, run in zip(scenarios, runs, strict=True)
+        ]
+        tables["r_t"] = pd.concat(frames, ignore_index=True)
     headings = {
         "difference": "The change's effect, draw by draw:",
-        "r_t": "The effective reproduction number:",
+        "r_t": "The effective reproduction number"
+        + ", in the level where it is largest" * bool(loaded._program.layout.model.independent)
+        + ":",
     }
     parts: list[Any] = []
     for key, table in tables.items():

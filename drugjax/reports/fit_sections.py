@@ -115,7 +115,11 @@ def prior_shifts(section: Section, fit: Posterior) -> None:
 
 
 def indices(section: Section, fit: Posterior) -> None:
-    table = posterior_indices(fit).sort_values("median", key=abs, ascending=False)
+    every = posterior_indices(fit).sort_values("median", key=abs, ascending=False)
+    whole = every[~every.index.str.endswith("]")]
+    table = whole.dropna()
+    if missing := list(whole.index.difference(table.index)):
+        section.blocks.append(f"There is no index of R0 by {findings.listed(missing)}.")
     likeliest = table.index[table["p_largest"] >= table["p_largest"].max() - 1e-9]
     chance = table["p_largest"][likeliest].sum()
     verb = "is the strongest" if len(likeliest) == 1 else "tie as the strongest"
