@@ -19,6 +19,8 @@ from drugjax.checks.posterior import Posterior, Record
 from drugjax.errors import InputError, require_count, require_known
 from drugjax.sampling import chains, nuts
 from drugjax.sampling.chart import Chart
+from drugjax.sampling.hierarchy.survey import survey_hierarchy
+from drugjax.sampling.hierarchy.tiers import latent_sites
 from drugjax.sampling.modes import Mode
 from drugjax.sampling.resume import Checkpoint
 from drugjax.sampling.survey import Survey, TooStiff, prior_scales, survey
@@ -53,6 +55,10 @@ def _surveyed(
     """The program comes back with the solver that the search needed."""
     can_harden = program.method == "explicit"
     try:
+        if latent := latent_sites(program.layout.sites):
+            progress("Finding the modes", 0)
+            found = survey_hierarchy(program, latent, prior, seed, progress, can_harden=can_harden)
+            return program, found
         return program, survey(program, prior, seed, can_harden=can_harden, for_nuts=for_nuts)
     except TooStiff:
         return _surveyed(program.replace(method="auto"), prior, seed, progress, for_nuts)
@@ -156,7 +162,7 @@ def run(
     progress("Compiling", 0)
     program = compile_program(calibration)
     check_laws(program, [one.name for one in calibration.split()[0]])
-    if method == "nuts":
+    if not latent_sites(program.layout.sites) and method == "nuts":
         # XLA releases the GIL, so the sampler compiles on one core while all else does on another.
         background, zero = ThreadPoolExecutor(1), np.zeros(program.size)
         background.submit(nuts.compile_ahead, program, Chart(zero, np.diag(zero)))

@@ -96,7 +96,9 @@ def candidates(prior: Points, scales: Vector) -> Points:
     """
     some = prior[:_MOST_TRIED]
     median = np.median(np.where(np.isfinite(some).all(0), some, 0), axis=0)
-    points = np.vstack([np.where(np.abs(median) > scales, median, 0), some])
+    # A little off it, or a symmetry could hold a climb on a saddle.
+    centre = np.where(np.abs(median) > scales, median, 0) + 0.01 * np.minimum(scales, 1)
+    points = np.vstack([centre, some])
     return points[np.isfinite(points).all(1)]
 
 
