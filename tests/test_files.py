@@ -139,7 +139,7 @@ def test_a_damaged_or_newer_fit_is_refused(tmp_path):
     with pytest.raises(dj.InputError, match="not a whole saved fit"):
         dj.load_fit(tmp_path / "cut.nc")
     with xr.open_datatree(SAVED / "fit.nc") as tree:
-        tree.attrs["drugjax_format"] = 2
+        tree.attrs["drugjax_format"] = 3
         tree.to_netcdf(tmp_path / "new.nc", engine="h5netcdf")
     with pytest.raises(dj.InputError, match="newer drugjax"):
         dj.load_fit(tmp_path / "new.nc")

@@ -204,6 +204,14 @@ def test_a_file_adds_to_and_replaces_the_entries_of_its_base(load, tmp_path):
     assert found["parameters"]["funding"]["value"] == 2 and found["start"] == 2020
 
 
+def test_a_bases_values_do_not_pass_to_other_levels(load, tmp_path):
+    (tmp_path / "b.toml").write_text(f'{HEAD}[compartments]\nX = {{ by = "sex", value = [1, 2] }}')
+    text = 'base = "b.toml"\n[strata]\nsex = ["m", "f"]\n'
+    with pytest.raises(dj.InputError, match=r"(?s)has X for other levels.*line 3"):
+        load(text)
+    assert load(f"{text}[compartments]\nX = 5")["compartments"]["X"] == [[5, 5], [5, 5]]
+
+
 def test_a_new_value_keeps_the_range_that_its_base_gives(load):
     with pytest.raises(dj.InputError, match="u1 must be between 0 and 1"):
         load('base = "sahtr"\n[parameters]\nu1 = 2')

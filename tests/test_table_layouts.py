@@ -95,8 +95,9 @@ class Case:
             self.values = [value + self.random.randint(1, 99) / 100 for value in self.values]
         self.strange = self.chance(0.15)
         self.keys = {"year_starts": 4} if self.kind == "financial" else {}
-        # Without a key, 2019.2 is rightly a decimal year.
-        self.helped = self.chance(0.6) or "." in self.spelling
+        # Without a key, 2019.2 is rightly a decimal year, and 2019-07 a month and no week.
+        lookalike = "." in self.spelling or (self.kind, self.spelling) == ("week", "{y}-{n:02}")
+        self.helped = self.chance(0.6) or lookalike
         if self.helped and parts:
             self.keys["frequency"] = self.kind
 

@@ -360,6 +360,11 @@ def test_a_total_ends_with_its_label(read, keys, time, covers):
     close([rows.times[0], *rows.periods[0]], [time, *covers])
 
 
+def test_from_and_to_keep_the_days_that_they_name(read):
+    table = "t,n / 2019-03-31,1 / 2019-04-01,2 / 2019-05-01,3 / 2019-05-02,4"
+    assert read(table, "from = 2019-04-01; to = 2019-05-01").values.tolist() == [2, 3]
+
+
 def test_leaving_rows_out_does_not_change_the_spacing(read):
     table = "t,n / 2018,1 / 2019, / 2020,99 / 2021,4"
     assert read(table, 'time_is = "start"; skip = "B4"', TOTAL).period.tolist() == [1, 1]

@@ -1,8 +1,9 @@
 """From a checked model file to plain data: tables read, dates on the clock, its base merged in."""
 
 import datetime as dt
+import itertools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -138,46 +139,63 @@ def _event(entry: schema.Event, clock: Clock, has_start: bool) -> dict[str, Any]
     return found if until is None else found | {"until": until}
 
 
-def contents_of(document: schema.ModelFile, path: Path, base: Contents | None) -> Contents:
-    if base is None:
-        for key in ("name", "compartments", "flows"):
-            if key not in document.model_fields_set:
-                raise InputError(f"the key {key} is missing")
-        base = Contents({})
+def _inherited(document: schema.ModelFile, base: Contents) -> dict[str, Any]:
+    """A copy of the base, without the names that the file defines in another section."""
     old = base.description
-    units = {
-        unit.casefold().removesuffix("s")
-        for unit in (old.get("time_unit"), document.time_unit)
-        if unit
-    }
-    if len(units) > 1:
+    units = (old.get("time_unit"), document.time_unit)
+    if len({unit.casefold().removesuffix("s") for unit in units if unit}) > 1:
         raise InputError(f"time_unit: the base's rates are per {old['time_unit']}, so it must stay")
+    if document.origin and base.origin not in (None, document.origin):
+        raise InputError(f"origin: the base counts its time from {base.origin}, so it must stay")
+    found = old | {key: dict(old.get(key, {})) for key in _SECTIONS}
+    strata = Strata.of(found["strata"])
+    found["compartments"] = {n: _explicit(v, strata) for n, v in found["compartments"].items()}
+    for key, other in itertools.permutations(_DEFINITIONS, 2):
+        found[key] = {n: v for n, v in found[key].items() if n not in getattr(document, other)}
+    return found
+
+
+def _require_new_values(document: schema.ModelFile, old: Mapping[str, Any], strata: Strata) -> None:
+    """A base's list of values must not pass to other levels that happen to be as many."""
+    changed = {n for n, labels in Strata.of(old["strata"]).items if strata.levels[n] != labels}
+    for key in ("compartments", "parameters", "inputs"):
+        for name, entry in old[key].items():
+            own = getattr(document, key).get(name)
+            replaced = own and own.model_fields_set & {"value", "values", "data"}
+            by = [stratum for stratum in entry.get("by", ()) if stratum in changed]
+            if by and not replaced and not isinstance(entry.get("value"), float):
+                raise InputError(
+                    f"strata.{by[0]}: the base has {name} for other levels; give it new values"
+                )
+
+
+def _plainest(entry: dict[str, Any]) -> Any:
+    bare = entry.keys() == {"value"} and not isinstance(entry["value"], dict)
+    return entry["value"] if bare else entry
+
+
+def contents_of(document: schema.ModelFile, path: Path, base: Contents | None) -> Contents:
+    for key in () if base else ("name", "compartments", "flows"):
+        if key not in document.model_fields_set:
+            raise InputError(f"the key {key} is missing")
+    base = base or Contents({})
+    old = _inherited(document, base)
     merged = {**old, "name": path.stem, **_written(document, *_SINGLE)}
-    merged |= {key: dict(old.get(key, {})) for key in _SECTIONS}
-    old_strata = Strata.of(merged["strata"])
-    merged["compartments"] = {
-        n: _explicit(v, old_strata) for n, v in merged["compartments"].items()
-    }
-    merged["strata"] |= _strata(document, path)
+    merged["strata"] = old["strata"] | _strata(document, path)
+    strata = Strata.of(merged["strata"])
+    _require_new_values(document, old, strata)
     headings = {n: h for n, h in base.headings.items() if n not in document.strata} | {
         name: entry.column
         for name, entry in document.strata.items()
         if isinstance(entry, schema.LevelsFromTable)
     }
-    if document.origin and base.origin not in (None, document.origin):
-        raise InputError(f"origin: the base counts its time from {base.origin}, so it must stay")
     origin = document.origin or base.origin
     clock = Contents(merged, origin).clock(document.start)
     if document.start is not None:
         with located("start"):
             merged["start"] = clock.time_of(document.start)
-    tables = Tables(path, clock, Strata.of(merged["strata"]), headings)
-    for key in _DEFINITIONS:
-        elsewhere = {
-            name for other in _DEFINITIONS if other != key for name in getattr(document, other)
-        }
-        merged[key] = {name: entry for name, entry in merged[key].items() if name not in elsewhere}
-    readers: dict[str, Any] = {
+    tables = Tables(path, clock, strata, headings)
+    readers: dict[str, Callable[[Any, Any], Any]] = {
         "compartments": lambda entry, inherited: _compartment(entry, tables, inherited),
         "parameters": lambda entry, inherited: _parameter(entry, tables, inherited),
         "inputs": lambda entry, _: _input(entry, tables),
@@ -185,15 +203,9 @@ def contents_of(document: schema.ModelFile, path: Path, base: Contents | None) -
         "events": lambda entry, _: _event(entry, clock, "start" in merged),
     }
     for key in _SECTIONS[1:]:
+        read = readers.get(key, lambda entry, _: entry)
         for name, entry in getattr(document, key).items():
             with located(f"{key}.{name}"):
-                merged[key][name] = (
-                    readers[key](entry, merged[key].get(name)) if key in readers else entry
-                )
-    merged["compartments"] = {
-        name: entry["value"]
-        if entry.keys() == {"value"} and not isinstance(entry["value"], dict)
-        else entry
-        for name, entry in merged["compartments"].items()
-    }
+                merged[key][name] = read(entry, merged[key].get(name))
+    merged["compartments"] = {n: _plainest(entry) for n, entry in merged["compartments"].items()}
     return Contents(merged, clock.origin if isinstance(clock.origin, dt.date) else origin, headings)

@@ -41,18 +41,18 @@ class Clock:
         return self.time_of(self.origin)
 
     def time_of(self, moment: float | dt.date) -> float:
-        return self.times_of([_as_datetime(moment)])[0] if isinstance(moment, dt.date) else moment
+        return self.times_of([as_datetime(moment)])[0] if isinstance(moment, dt.date) else moment
 
     def times_of_moments(self, moments: Sequence[float | dt.date]) -> list[float]:
         """Dates together, so that all or none of them are taken as whole months."""
         dates = [moment for moment in moments if isinstance(moment, dt.date)]
-        times = iter(self.times_of([_as_datetime(date) for date in dates]) if dates else ())
+        times = iter(self.times_of([as_datetime(date) for date in dates]) if dates else ())
         return [next(times) if isinstance(moment, dt.date) else moment for moment in moments]
 
     def times_of(self, moments: Sequence[dt.datetime]) -> list[float]:
         unit = self._model_unit()
         if isinstance(self.origin, dt.date):
-            zero = _as_datetime(self.origin)
+            zero = as_datetime(self.origin)
             offset = _decimal_year(zero) if unit == "year" else 0.0
         elif unit == "year":
             zero, offset = dt.datetime(2000, 1, 1), 2000.0
@@ -91,7 +91,7 @@ class Clock:
         return 1.0 if unit is None else DAYS[_unit(unit)] / DAYS[self._model_unit()]
 
 
-def _as_datetime(moment: dt.date) -> dt.datetime:
+def as_datetime(moment: dt.date) -> dt.datetime:
     if isinstance(moment, dt.datetime):
         return moment.replace(tzinfo=None)
     return dt.datetime(moment.year, moment.month, moment.day)

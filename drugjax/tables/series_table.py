@@ -29,16 +29,15 @@ from drugjax.tables.timing import (
     DATE,
     NUMBER,
     PLAIN_YEAR,
-    TOLERANCE,
     Span,
     Timed,
     Timing,
+    beyond,
     holds,
     require_no_nesting,
     require_no_repeats,
     require_order_within_years,
     spans_of,
-    window,
 )
 
 # Without `where`, a file of this many lines cannot be within the limit on rows, and is not parsed.
@@ -192,9 +191,11 @@ def read_series(
         _choose_frequency(sieve, options.frequency)
         _settle_labels(sieve)
         require_order_within_years(every_row := sieve.rows)
-        first, last = window(timing, [one.span for one in timed])
-        sieve.drop("from", lambda one: one.span.start < first - TOLERANCE)
-        sieve.drop("to", lambda one: one.span.start > last + TOLERANCE)
+        spans = [one.span for one in timed]
+        early = beyond(timing.first, -1, timing.clock, spans)
+        late = beyond(timing.last, 1, timing.clock, spans)
+        sieve.drop("from", lambda one: early(one.span))
+        sieve.drop("to", lambda one: late(one.span))
         if not sieve.rows:
             raise InputError(f"{wanted.column} has no values between from and to")
         if len(sieve.rows) > MAX_ROWS:

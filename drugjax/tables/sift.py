@@ -134,10 +134,10 @@ class LevelFinder:
             self.alike.setdefault(folded(label), []).append(label)
 
     def find(self, cells: Sequence[Cell]) -> str | None:
-        for cell in cells[::-1]:
+        for cell in reversed(cells):
             if cell.text in self.exact:
                 return cell.text
-            if cell.value != "" and len(alike := self.alike.get(folded(cell.text), ())) == 1:
+            if cell.value != "" and len(alike := self.alike.get(folded(cell.text), [])) == 1:
                 return alike[0]
         return None
 

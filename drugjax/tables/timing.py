@@ -4,12 +4,12 @@ import datetime as dt
 import itertools
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from drugjax.errors import InputError
-from drugjax.tables.clock import Clock
+from drugjax.tables.clock import Clock, as_datetime
 from drugjax.tables.entries import Entry, Found
 from drugjax.tables.grid import Cell, Grid
 from drugjax.tables.numbers import read_numbers, text_readings
@@ -42,6 +42,7 @@ class Span(NamedTuple):
     kind: str
     start: float
     end: float
+    day: dt.datetime | None = None  # its start by the calendar
 
     @property
     def is_period(self) -> bool:
@@ -63,7 +64,7 @@ class Timed:
 def _on_clock(periods: Sequence[Period], clock: Clock) -> list[Span]:
     moments = list({moment for period in periods for moment in period[1:]})
     times = dict(zip(moments, clock.times_of(moments), strict=True))
-    return [Span(kind, times[start], times[end]) for kind, start, end in periods]
+    return [Span(kind, times[start], times[end], start) for kind, start, end in periods]
 
 
 def _numbers(
@@ -133,17 +134,21 @@ def spans_of(
     return _on_clock(periods, timing.clock)
 
 
-def window(timing: Timing, spans: Sequence[Span]) -> tuple[float, float]:
-    """`from` and `to` on the model's clock. Beside calendar labels, 2019 is that year's start."""
-    clock, calendar = timing.clock, spans[0].kind != NUMBER
-
-    def time(end: Moment | None, default: float) -> float:
-        if end is None or isinstance(end, dt.date):
-            return default if end is None else clock.time_of(end)
-        beyond = end > max(span.end for span in spans)  # so it is no day among the table's own
-        return clock.time_of_year(end) if calendar and beyond and 1800 <= end < 2200 else end
-
-    return time(timing.first, -float("inf")), time(timing.last, float("inf"))
+def beyond(
+    end: Moment | None, side: int, clock: Clock, spans: Sequence[Span]
+) -> Callable[[Span], bool]:
+    """The test of whether a span starts before `from` (side -1) or after `to` (side 1)."""
+    if end is None:
+        return lambda _: False
+    if isinstance(end, dt.date):
+        # By the calendar, since a day's time on the clock depends on whether months count as equal.
+        day = as_datetime(end)
+        if all(span.day for span in spans):
+            return lambda span: side * ((span.day or day) - day) > dt.timedelta(0)
+    elif spans[0].kind != NUMBER and 1800 <= end < 2200 and end > max(span.end for span in spans):
+        end = clock.time_of_year(end)  # beside calendar labels, 2019 is that year's start
+    limit = clock.time_of(end)
+    return lambda span: side * (span.start - limit) > TOLERANCE
 
 
 def require_order_within_years(timed: Sequence[Timed]) -> None:
