@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import drugjax as dj
+from drugjax.analysis import one_off
 from drugjax.analysis.effective import effective_number, r_t
 from drugjax.analysis.invasion import invasions
 from drugjax.analysis.perron import spectral_radius
@@ -293,9 +294,10 @@ def test_r0_with_the_rates_held_at_a_time(cli):
 
     assert cli("r0", path, "--at", 4, "--json")[1]["r0"] == pytest.approx(exact(4, 1.5))
     model = dj.load_model(path)
-    assert dj.r0(model, at=8) == pytest.approx(exact(8, 0.8))
-    assert list(dj.sensitivity(model, at=8)) == list(model.parameters)
-    run = dj.simulate(model, [1.5, 4.0, 8.0])
+    with pytest.warns(dj.DrugjaxWarning, match="funding has no values as far as 8"):
+        assert dj.r0(model, at=8) == pytest.approx(exact(8, 0.8))
+    assert list(dj.sensitivity(model, at=2)) == list(model.parameters)
+    run = dj.simulate(model, [1.5, 4.0, 7.0])
     susceptible = run["S"] / (run["S"] + run["U"] + run["T"])
     expected = exact(run.times, np.array([1, 1.5, 0.8])) * susceptible
     np.testing.assert_allclose(r_t(model, run), expected, rtol=1e-10)
@@ -320,3 +322,9 @@ def test_r_t_is_r0_without_users_and_one_when_use_is_steady(rate):
     ]
     assert steady[1] > 1 and number(steady) == pytest.approx(1, rel=1e-7)
     assert number(np.array([1000.0, 0, 0])) == pytest.approx(3 if "min" in rate else 4.5)
+
+
+def test_the_options_that_hasten_compiling_exist_and_keep_out_of_jit():
+    assert one_off.is_available()
+    fixed = jax.jit(lambda factor: factor * dj.r0(TWO_GROUPS.set(b=0)))
+    assert fixed(2.0) == pytest.approx(4)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int
 
 from drugjax.analysis.blocks import Vector, flattened, require_at_most
 from drugjax.analysis.counters import fed_from_outside, places_of, set_aside, sinks
+from drugjax.analysis.one_off import one_off
 from drugjax.analysis.steady import Anchor, jacobian_blocks, pinned, refine, settle, untraced
 from drugjax.errors import InputError
 from drugjax.model import expression as ex
@@ -206,7 +207,7 @@ def thorough_anchor(equations: Equations, parameters: Any, initial: Any) -> Anch
     return settle_anchor(equations, parameters, initial, guess)
 
 
-_guess = jax.jit(guess_anchor, static_argnums=0)
+_guess = one_off()(guess_anchor)
 _settle = jax.jit(settle_anchor, static_argnums=0)
 
 
@@ -263,7 +264,7 @@ def drug_free_at(equations: Equations, parameters: Any, initial: Any, anchor: An
     return DrugFree(state, status)
 
 
-compiled_drug_free_at = jax.jit(drug_free_at, static_argnums=0)
+compiled_drug_free_at = one_off()(drug_free_at)
 
 
 def ways_back(equations: Equations, state: Vector, parameters: Any) -> dict[str, list[str]]:

@@ -23,6 +23,7 @@ from drugjax.analysis.generations import (
     offspring_of,
     slopes_of,
 )
+from drugjax.analysis.one_off import one_off
 from drugjax.analysis.reproduction import growth_of, held
 from drugjax.errors import InputError
 from drugjax.model import expression as ex
@@ -145,7 +146,7 @@ def effective_number(
     return growth_of(offspring, status).value
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@one_off()
 def _along(equations: Equations, parameters: Any, states: Array, times: Array) -> Array:
     return jax.lax.map(lambda row: effective_number(equations, parameters, *row), (states, times))
 

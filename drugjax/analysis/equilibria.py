@@ -17,6 +17,7 @@ from drugjax.analysis.labelled import states_to_xarray
 from drugjax.analysis.long_run import core_state, find_long_run, settled_at
 from drugjax.analysis.long_run import long_run_state as long_run_state
 from drugjax.analysis.long_run import require_autonomous as require_autonomous
+from drugjax.analysis.one_off import one_off
 from drugjax.analysis.roots import conserved, newton
 from drugjax.analysis.search import MAX_BLOCK, default_starts, search, settled, spectrum_at
 from drugjax.analysis.search import free_directions as free_directions
@@ -82,7 +83,7 @@ class Equilibria(list[Equilibrium]):
         return f"{self.to_pandas().to_html()}<p>{html.escape(self.note)}</p>"
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@one_off()
 def _nearby(equations: Equations, parameters: Any, initial: Any, near: Vector) -> Anchor:
     """The root that Newton's method finds, with its derivatives."""
     core = without_counters(equations)

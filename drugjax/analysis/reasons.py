@@ -1,6 +1,5 @@
 """Why a model has no R0, in words that name the flows. This runs only after a failure."""
 
-import functools
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from drugjax.analysis.drug_free import (
     living,
 )
 from drugjax.analysis.generations import FEW, FEWER, is_user
+from drugjax.analysis.one_off import one_off
 from drugjax.analysis.steady import Anchor
 from drugjax.model.equations import Equations
 from drugjax.solve.status import REASONS, Status
@@ -25,7 +25,7 @@ from drugjax.solve.status import REASONS, Status
 _NO_STATE = "there is no R0, because there is no drug-free equilibrium: "
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@one_off()
 def _slope_ranges(
     equations: Equations, parameters: Any, state: Vector, users: Any
 ) -> Float[Array, "user flow 2"]:

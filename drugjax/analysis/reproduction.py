@@ -2,11 +2,13 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from drugjax.analysis.blocks import Vector
@@ -30,13 +32,14 @@ from drugjax.analysis.generations import (
     written_out,
 )
 from drugjax.analysis.labelled import state_values
+from drugjax.analysis.one_off import one_off
 from drugjax.analysis.perron import TIE, largest, spectral_radius
 from drugjax.analysis.reasons import explain
 from drugjax.analysis.relabel import with_invaders
 from drugjax.analysis.steady import Anchor
-from drugjax.errors import InputError
+from drugjax.errors import DrugjaxWarning, InputError
 from drugjax.model.equations import Equations
-from drugjax.model.model import Model, checked, is_traced, unpack
+from drugjax.model.model import Model, checked, inputs_of, is_traced, unpack
 from drugjax.model.values import Values
 from drugjax.solve.status import Status, first_failure, raise_for, void_unless
 
@@ -78,6 +81,16 @@ class Question(NamedTuple):
 held = functools.lru_cache(maxsize=64)(Equations.held)
 
 
+def _warn_if_level(model: Model, time: float) -> None:
+    for name, series in inputs_of(model).items():
+        if not is_traced(series.times) and not np.min(series.times) <= time <= np.max(series.times):
+            warnings.warn(
+                f"the input {name} has no values as far as {time:g}, so it is held level",
+                DrugjaxWarning,
+                stacklevel=4,
+            )
+
+
 def ask(model: Model, at: Any = None, invading: Sequence[str] | str | None = None) -> Question:
     equations, parameters, initial = unpack(model)
     context = ""
@@ -85,6 +98,8 @@ def ask(model: Model, at: Any = None, invading: Sequence[str] | str | None = Non
         time = checked("at", at, (-math.inf, math.inf))
         if jnp.ndim(time):
             raise InputError("at must be one time; for many, use jax.vmap")
+        if not is_traced(time):
+            _warn_if_level(model, float(time))
         if equations.uses_time:
             equations, parameters = held(equations), (*parameters, time)
     if invading is not None:
@@ -140,7 +155,7 @@ def r0_with_state(
     return growth.value, (free.state, growth.status)
 
 
-compiled_r0_at = jax.jit(r0_at, static_argnums=0)
+compiled_r0_at = one_off()(r0_at)
 
 
 def answer(question: Question) -> tuple[Growth, DrugFree]:

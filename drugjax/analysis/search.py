@@ -13,6 +13,7 @@ from drugjax.analysis.blocks import Blocks, Vector, require_at_most
 from drugjax.analysis.counters import places_of, without_counters
 from drugjax.analysis.drug_free import compiled_drug_free_at, find_anchor
 from drugjax.analysis.long_run import core_state, find_long_run, settled_at
+from drugjax.analysis.one_off import one_off
 from drugjax.analysis.roots import Root, conserved, newton
 from drugjax.analysis.steady import jacobian_blocks
 from drugjax.model.equations import Equations
@@ -22,9 +23,9 @@ STARTS = 1024
 MAX_BLOCK, MAX_CELLS, MAX_VALUES = 500, 10_000, 50_000_000
 _ZERO_RATE = 1e-11  # as a share of the fastest
 
-block_jacobians = jax.jit(jacobian_blocks, static_argnums=0)
-conserved_totals = jax.jit(conserved, static_argnums=0)
-settled = jax.jit(settled_at, static_argnums=0)
+block_jacobians = one_off()(jacobian_blocks)
+conserved_totals = one_off()(conserved)
+settled = one_off()(settled_at)
 
 
 class Search(NamedTuple):

@@ -14,6 +14,7 @@ from drugjax.analysis.drug_free import find_anchor
 from drugjax.analysis.indices import DISSENT, Indices, indexed_r0, notes_on, status_of
 from drugjax.analysis.labelled import own_parameters, summed_and_cells, whole_and_cells
 from drugjax.analysis.long_run import find_long_run, require_autonomous, settled_at
+from drugjax.analysis.one_off import one_off
 from drugjax.analysis.reproduction import Question, ask
 from drugjax.analysis.steady import Anchor
 from drugjax.errors import InputError
@@ -42,7 +43,7 @@ def output_expression(equations: Equations, text: str | None) -> Expr:
     return equations.summed(equations.resolve(parse(text)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@one_off(static=2)
 def _r0_indices(
     equations: Equations, names: tuple[str, ...], parameters: Any, initial: Any, anchor: Anchor
 ) -> Any:
@@ -89,7 +90,7 @@ def sensitivity(
     return found
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@one_off(static=2)
 def _log_hessian(
     equations: Equations, by_cell: bool, parameters: Any, initial: Any, anchor: Anchor
 ) -> Any:
@@ -183,7 +184,7 @@ def _by_input(
     return summed_and_cells(equations, names, slopes), whole_and_cells(equations, names)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@one_off()
 def _endemic_slopes(equations: Equations, parameters: Any, initial: Any, anchor: Anchor) -> Any:
     def state(parameters: Any, initial: Any) -> Any:
         return (settled_at(equations, parameters, initial, anchor),)

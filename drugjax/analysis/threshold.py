@@ -1,6 +1,5 @@
 """Where R0 = 1, and which way the endemic branch leaves (Castillo-Chavez and Song, 2004)."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from drugjax.analysis.blocks import Blocks, Vector
 from drugjax.analysis.counters import places_of, without_counters
 from drugjax.analysis.drug_free import drug_free_at, find_anchor
 from drugjax.analysis.generations import near_drug_free
+from drugjax.analysis.one_off import one_off
 from drugjax.analysis.reproduction import compiled_r0_at
 from drugjax.analysis.search import Search
 from drugjax.analysis.steady import Anchor, jacobian_blocks
@@ -74,7 +74,7 @@ class _Expansion(NamedTuple):
     drift: Blocks  # the Jacobian's derivative by the parameter
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@one_off(static=2)
 def _expansion(
     equations: Equations, index: int, parameters: Any, initial: Any, anchor: Anchor, change: Any
 ) -> _Expansion:
@@ -91,7 +91,7 @@ def _expansion(
     return _Expansion(*values, drift=changes[-1])
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@one_off()
 def _curvature(core: Equations, parameters: Any, state: Vector, direction: Vector) -> Vector:
     def slope(at: Any) -> Any:
         return jax.jvp(lambda y: core.field(y, parameters), (at,), (direction,))[1]

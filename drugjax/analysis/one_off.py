@@ -1,0 +1,50 @@
+"""Compiling for a program that runs once, where compiling is all of the wait."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+from drugjax.model.model import is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# These compile R0 about four times sooner, to code that is slower outside the linear algebra.
+UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_MOST_CELLS = 2_000  # past this, running takes longer than optimising
+
+
+@functools.cache
+def is_available() -> bool:
+    """Whether this is a CPU, and its XLA knows the options."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: (), compiler_options=UNOPTIMISED).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def one_off(static: int = 1) -> Callable[[Function], Function]:
+    """Like `jax.jit`, for a function whose first `static` arguments are static, equations first."""
+
+    def decorate(function: Function) -> Function:
+        usual = jax.jit(function, static_argnums=range(static))
+        hasty = jax.jit(function, static_argnums=range(static), compiler_options=UNOPTIMISED)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            if args[0].size <= _MOST_CELLS and not is_traced(args[static:]) and is_available():
+                try:
+                    return hasty(*args)
+                except ValueError as error:
+                    # Inside another jit, even on constants, a program may have no options.
+                    if "compiler_options" not in str(error):
+                        raise
+            return usual(*args)
+
+        return cast(Function, call)
+
+    return decorate
