@@ -120,7 +120,7 @@ def test_names_stay_text_in_the_page_and_the_tables(treatment, tmp_path):
         assert not any(cell.startswith("=") for cell in cells), table
     assert f"'{MARKUP}" in (tmp_path / "out" / "differences.csv").read_text()
     assert json.loads((tmp_path / "out" / "policy.json").read_text())["evpi"] == treatment.evpi
-    assert "the best choice is today" in treatment.findings()[0]
+    assert 'the best choice is "today"' in treatment.findings()[0]
     with pytest.raises(dj.InputError, match="exists already"):
         treatment.save(tmp_path / "out")
 
@@ -165,7 +165,7 @@ def test_a_change_to_a_set_name_flows_on_and_one_to_a_parameter_does_not():
         scenarios={"today": {}, "dose": {"dose": 2}, "k": {"k": "3 * k_today"}},
     )
     np.testing.assert_allclose(means(found, "deaths"), 100 * -np.expm1([-1, -2, -3]), rtol=1e-6)
-    assert any("k_today, computed from it, will not follow" in note for note in found.notes)
+    assert any("k_today keeps its value when k changes" in note for note in found.notes)
 
 
 def test_a_tiny_effect_on_a_large_total_is_resolved():

@@ -134,6 +134,8 @@ def _with_set(ensemble: Ensemble, name: str, given: Any) -> Ensemble:
             raise InputError("the key value is missing")
         by = strata.declared(given.get("by"))  # type: ignore[assignment]
         value = strata.filled(given["value"], by)
+    elif any(node.op == "flow" for node in ex.walk([parse(given)])):
+        raise InputError("flow(...) changes with the state; write it in an outcome")
     elif (formula := ensemble.resolve(given)).names:
         return _declared(ensemble, name, ensemble.extended.axes(formula), formula)
     else:

@@ -35,6 +35,7 @@ class Comparison:
     runs: Runs
     allocation: Allocation | None
     notes: tuple[str, ...]  # what was assumed without being asked for
+    fit_assumption: str
     fit_problems: tuple[str, ...]
     fixed: tuple[str, ...]  # the parameters that keep the model's own values
 

@@ -59,7 +59,7 @@ def _changes(found: Comparison, differences: Mapping[str, Summary]) -> str:
 
 def _against_comparator(found: Comparison, name: str) -> str:
     differences = found.differences[name]
-    sentence = f"Against {found.names[0]}, {name} {_changes(found, differences)}"
+    sentence = f'Against "{found.names[0]}", "{name}" {_changes(found, differences)}'
     if found.has_economics:
         cost, qalys = differences[COST]["mean"], differences[QALYS]["mean"]
         if cost * qalys > 0:
@@ -80,9 +80,9 @@ def _choice(found: Comparison) -> list[str]:
     lead = summary((draws[best] - draws[other]).to_numpy())
     price = f"If a QALY is worth {_money(found, found.problem.threshold)}"
     if not lead["mean"]:
-        return [f"{price}, {best} and {other} are equally good choices."]
+        return [f'{price}, "{best}" and "{other}" are equally good choices.']
     sentence = (
-        f"{price}, the best choice is {best}: its net benefit is above that of {other} by "
+        f'{price}, the best choice is "{best}": its net benefit is above that of "{other}" by '
         f"{_money(found, float(lead['mean']))}"
     )
     if found.count == 1:
@@ -101,15 +101,18 @@ def _dominance(found: Comparison) -> list[str]:
         "strong": "Ruled out, as another scenario gives as much health for no more money: {}.",
         "extended": "Ruled out, as a mix of two others gives more health for the money: {}.",
     }
-    groups = {kind: [n for n, own in found.dominated.items() if own == kind] for kind in reasons}
+    groups = {
+        kind: [f'"{n}"' for n, own in found.dominated.items() if own == kind] for kind in reasons
+    }
     steps = [
-        f"{step['scenario']} at {_money(found, step['icer'])} per QALY over {step['against']}"
+        f'to "{step["scenario"]}" at {_money(found, step["icer"])} per QALY'
         for step in found.frontier
         if step["against"] is not None
     ]
-    ladder = [f"By rising cost, the efficient steps are {_listed(steps)}."] if steps else []
+    cheapest = found.frontier[0]["scenario"] if steps else ""
+    ladder = [f'From the cheapest, "{cheapest}", the efficient way up is {", then ".join(steps)}.']
     ruled_out = [reasons[kind].format(_listed(names)) for kind, names in groups.items() if names]
-    return ladder + ruled_out if len(found.names) > 2 else []
+    return ladder * bool(steps) + ruled_out if len(found.names) > 2 else []
 
 
 def _information(found: Comparison) -> list[str]:
@@ -134,7 +137,7 @@ def _allocation(found: Comparison) -> list[str]:
     chosen = _listed(levers) if len(levers) <= _LEVERS_IN_WORDS else "the levers in the table"
     sentences = [
         f"The best use found for a budget of {_money(found, asked.budget)} is {chosen}. Against "
-        f"{found.names[0]}, that {_changes(found, best.differences)}."
+        f'"{found.names[0]}", that {_changes(found, best.differences)}.'
     ]
     if best.marginal:
         verb = "raises" if best.marginal > 0 else "lowers"
@@ -162,7 +165,7 @@ def findings(found: Comparison) -> list[str]:
     if not others:
         totals = found.scenarios[found.names[0]]
         means = [f"{name} {amount(one['mean'])}" for name, one in totals.items()]
-        sentences.append(f"Under {found.names[0]}, the means are {_listed(means)}.")
+        sentences.append(f'Under "{found.names[0]}", the means are {_listed(means)}.')
     sentences += _dominance(found) + _information(found) + _allocation(found)
     for reason, count in found.runs.failures.items():
         sentences.append(f"{count:,} draws were left out of every scenario, because {reason}.")

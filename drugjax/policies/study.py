@@ -151,11 +151,14 @@ def _notes(ensemble: Ensemble, problem: PolicyProblem, runs: Runs) -> Iterator[s
     changed += map(whole_of, problem.allocate.levers if problem.allocate else ())
     for name in dict.fromkeys(n for n in changed if n in own.parameters):
         users = changing.computed_from(ensemble, name)
-        if kept := [n for n in users if n not in own.compartments]:
-            yield f"When {name} changes, {' and '.join(kept)}, computed from it, will not follow."
+        for kept in (n for n in users if n not in own.compartments):
+            yield f"{kept} keeps its value when {name} changes, though it was computed from it."
     for change in _all_changes(problem):
         if uses_state(ensemble, ensemble.resolve(change.to)):
             yield f"{change} follows the state as it moves, so its range was not checked."
+    for name in (n for n in problem.set if n in ensemble.formulas and n not in own.compartments):
+        if used := sorted(ensemble.formulas[name].names & set(own.compartments)):
+            yield f"In {name}, {used[0]} is its initial value, and does not follow the state."
     assumed = (problem.priors.keys() | problem.set.keys()) & own.input_spans.keys()
     if ensemble.fitted and assumed:
         yield (
@@ -199,6 +202,7 @@ def study(
         runs=runs,
         allocation=search.allocate(runs, scheduler, progress) if search else None,
         notes=tuple(dict.fromkeys(_notes(ensemble, problem, runs))),
+        fit_assumption="" if isinstance(subject, Model) else subject.calibration.assumption,
         fit_problems=() if isinstance(subject, Model) else tuple(subject.problems),
         fixed=tuple(name for name in ensemble.model.parameters if name not in drawn),
     )

@@ -153,6 +153,7 @@ def _assumptions(found: Comparison) -> Section:
         "time horizon": f"{problem.start:g} to {problem.until:g}",
         "discounting": ", ".join(rates) or "none",
         "uncertainty": found.source,
+        **({"the fit assumes": found.fit_assumption} if found.fit_assumption else {}),
     }
     described = {
         key.replace("_", " ") if key in _ASKED_OF_AUTHOR else key: v for key, v in about.items()

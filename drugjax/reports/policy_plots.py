@@ -94,6 +94,7 @@ def plot_information(found: Comparison) -> Figure:
     figure, ax = _one_panel()
     curve = found.curves.drop_duplicates("threshold")
     ax.plot(curve["threshold"], curve["evpi"], **line_style(0))
+    ax.set_ylim(bottom=0)
     if found.problem.threshold is not None:
         ax.axvline(found.problem.threshold, color=GREY, lw=0.8)
     ax.set(xlabel=_in_currency(found, "worth of a QALY"), ylabel=_in_currency(found, "EVPI"))
