@@ -1,0 +1,66 @@
+"""Random numbers that depend only on a run's key and a counter, and cost a few instructions.
+
+The bits are those of SplitMix64 (Steele, Lea and Flood, 2014). Nothing here loops or branches, so
+each function vectorises across runs.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, UInt64
+
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_BITS_OF_ONE = np.float64(1).view(np.uint64)
+_BITS_OF_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
+# Below this mean, the Poisson law is summed term by term. What the terms leave out is under 1e-10.
+_SMALL_MEAN, _TERMS = 6.0, 28
+
+
+def bits(key: Any, counter: Any) -> UInt64[Array, "..."]:
+    x = jnp.asarray(key, jnp.uint64) + jnp.asarray(counter).astype(jnp.uint64) * _STRIDE
+    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> 31)
+
+
+def run_keys(seed: Any, runs: Any) -> UInt64[Array, "..."]:
+    return bits(bits(seed, 1), runs + 1)
+
+
+def uniform(key: Any, counter: Any) -> Float[Array, "..."]:
+    """Strictly between 0 and 1."""
+    from_one = jax.lax.bitcast_convert_type((bits(key, counter) >> 12) | _BITS_OF_ONE, jnp.float64)
+    return from_one - (1 - 2.0**-53)
+
+
+def exponential(u: Float[Array, "..."]) -> Float[Array, "..."]:
+    """-log(u) to 13 digits. On a CPU, XLA's own logarithm takes its numbers one at a time."""
+    whole = jax.lax.bitcast_convert_type(u, jnp.int64)
+    power = (whole - _BITS_OF_ROOT_HALF) >> 52
+    near_one = jax.lax.bitcast_convert_type(whole - (power << 52), jnp.float64)
+    ratio = (near_one - 1) / (near_one + 1)
+    square, series = ratio * ratio, jnp.zeros_like(ratio)
+    for odd in range(15, 0, -2):
+        series = series * square + 2 / odd
+    return -(power.astype(jnp.int32) * math.log(2) + ratio * series)
+
+
+def poisson(u: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The Poisson law's quantile. For a large mean, by the expansion of Giles (2016)."""
+    small = jnp.minimum(mean, _SMALL_MEAN)
+    term = below = jnp.exp(-small)
+    count = jnp.zeros_like(below)
+    for n in range(1, _TERMS + 1):
+        count += u > below
+        term *= small * (1 / n)
+        below += term
+    large = jnp.maximum(mean, _SMALL_MEAN)
+    z, root = ndtri(u), jnp.sqrt(large)
+    square = z * z
+    quantile = large + root * z + (1 / 3 + square / 6) - z * (1 / 36 + square / 72) / root
+    quantile += (-8 / 405 + square * (7 / 810 + square / 270)) / large
+    return jnp.where(mean < _SMALL_MEAN, count, jnp.maximum(jnp.floor(quantile), 0))
