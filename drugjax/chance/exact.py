@@ -103,7 +103,10 @@ def step(process: Process, setting: Setting, run: Run, until: Any, due: Any) -> 
         (~valid, Outcome.BAD_RATE),
         ((t > until) | (run.t >= due), Outcome.WAITING),
         (run.steps >= setting.most_steps, Outcome.TOO_LONG),
-        (~window.usable & ~(window.bound < jnp.inf) & (run.reach <= setting.instant), Outcome.UNBOUNDED),
+        (
+            ~window.usable & ~(window.bound < jnp.inf) & (run.reach <= setting.instant),
+            Outcome.UNBOUNDED,
+        ),
         # With a rate that is bad at the candidate's time, the run moves there and then fails.
         (~rates.valid, Outcome.MOVED),
         otherwise=_channel(process, rates.by_route, level),

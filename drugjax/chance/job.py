@@ -1,9 +1,9 @@
-"""Runs in chunks. A run's number fixes its random numbers and its lane, so chunks change nothing."""
+"""Runs in chunks. A run's number fixes its random numbers and its lane, whatever the chunks."""
 
 import collections
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,7 @@ _MAX_WORK = {"exact": 1_000_000_000, "leap": 200_000_000}
 # Leaping pays for a run with more jumps than this, unless its people are few.
 EXACT_JUMPS, FEW_PEOPLE = 100_000, 2_000
 _VALUES_PER_CALL = {"cpu": 2**19, "other": 2**25}
+Chunks = Generator[tuple[range, Walked], None, None]
 
 
 @dataclass(frozen=True)
@@ -73,21 +74,27 @@ class Job:
                     self.plan, task, first, -(-count // lanes), self.stop_at_failure
                 )
             parts.append([np.asarray(own).reshape(-1, *own.shape[2:])[:count] for own in found])
-        return Walked(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
+        return Walked(
+            *(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True)))
+        )
 
-    def computed(self, chunks: Iterable[range]) -> Iterator[tuple[range, Walked]]:
-        """The chunks in order, from every core and device, with few in memory at once."""
+    def in_order(self, chunks: Iterable[range], submit: Callable[..., Any], workers: int) -> Chunks:
+        """The chunks in order, with few in memory at once. `submit` gives a future."""
+        running: collections.deque[tuple[range, Any]] = collections.deque()
+        for number, runs in enumerate(chunks):
+            running.append((runs, submit(self.compute, runs, number)))
+            if len(running) > 2 * workers:
+                yield running[0][0], running.popleft()[1].result()
+        while running:
+            yield running[0][0], running.popleft()[1].result()
+
+    def computed(self, chunks: Iterable[range]) -> Chunks:
+        """The chunks in order, from every core and device here."""
         devices = jax.local_devices()
         workers = max(len(devices), core_count() if devices[0].platform == "cpu" else 1)
-        running: collections.deque[tuple[range, Future[Walked]]] = collections.deque()
         pool = ThreadPoolExecutor(workers)
         try:
-            for number, runs in enumerate(chunks):
-                running.append((runs, pool.submit(self.compute, runs, number)))
-                if len(running) > 2 * workers:
-                    yield running[0][0], running.popleft()[1].result()
-            while running:
-                yield running[0][0], running.popleft()[1].result()
+            yield from self.in_order(chunks, pool.submit, workers)
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -107,7 +114,9 @@ def _is_quick_exactly(job: Job) -> bool:
     trial = dataclasses.replace(job, task=task, stop_at_failure=True)
     found = trial.compute(range(min(4, job.plan.blocks) * job.plan.lanes))
     equations = job.process.equations
-    living = [span for name, span in equations.state_spans.items() if name not in equations.counters]
+    living = [
+        span for name, span in equations.state_spans.items() if name not in equations.counters
+    ]
     people = sum(found.last[found.outcome == Outcome.TOO_LONG][:, span].sum(1) for span in living)
     return bool(np.all(people <= FEW_PEOPLE))
 

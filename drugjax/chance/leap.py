@@ -45,7 +45,6 @@ _TURNOVER, _LARGE = (0.1, 0.4), 100
 _RATE_CHANGE, _NOBODY, _NOBODY_AS_SHARE = 0.1, 1e-3, 1e-4
 
 
-
 def _rates(process: Process, values: dict[str, Any], people: Cells) -> Cells:
     """At a state that no run need reach, so a rate that is undefined there counts as 0."""
     values = values | process.named(people)
@@ -78,7 +77,9 @@ def _too_long(
         return ~((gap <= _RATE_CHANGE * jnp.fmax(first, second)) | (gap * h <= nobody))
 
     names, during = process.equations.compartments, Interval(values[TIME], values[TIME] + h)
-    ahead = (jnp.maximum(values[n] + h * drift, 0.0) for n, drift in zip(names, drifts, strict=True))
+    ahead = (
+        jnp.maximum(values[n] + h * drift, 0.0) for n, drift in zip(names, drifts, strict=True)
+    )
     present = ex.evaluate([route.present or ex.ZERO for route in process.routes], values)
     nobody = [jnp.maximum(_NOBODY_AS_SHARE * people, _FEW**2) for people in present]
     tests = [*map(differ, rates, _rates(process, values, tuple(ahead)), nobody)]

@@ -138,7 +138,9 @@ def _counter_parts(
 
     def resolved(own: Sequence[Transfer]) -> Expr:
         declared = tuple((flow.name, flow) for flow in own)
-        return dataclasses.replace(equations.rewritten({}, axes), declared=declared).resolve(written)
+        return dataclasses.replace(equations.rewritten({}, axes), declared=declared).resolve(
+            written
+        )
 
     if (whole := resolved(flows)) in ex.walk([rate]):
         changes = {whole: resolved(marked)}
@@ -209,7 +211,9 @@ def process_of(subject: Subject) -> Process:
         moved = equations.balance(route.transfer for route in own)
         is_share = all(_is_share(events[jump.name], flow) for flow in jump.transfers)
         due = switch.due or ZERO
-        occasions.append(Occasion(mode, switch.ladder.by_value, due, jump.every, own, moved, is_share))
+        occasions.append(
+            Occasion(mode, switch.ladder.by_value, due, jump.every, own, moved, is_share)
+        )
     return Process(
         equations=equations,
         routes=routes,

@@ -54,7 +54,10 @@ def failure(job: Job, run: int, found: Walked) -> InputError | NumericalError:
             rates = [own.high for own in bounds(roots, values, Interval(t, t + 4 * instant))]
     for undefined in (False, True):
         for route, rate in sorted(zip(routes, rates, strict=True), key=lambda own: np.min(own[1])):
-            name, where = route.transfer.name, f"at time {t:.6g}{_state_text(job, found.last, route)}"
+            name, where = (
+                route.transfer.name,
+                f"at time {t:.6g}{_state_text(job, found.last, route)}",
+            )
             what = f"the amount of the event {name}" if of_events else f"the rate of {name}"
             if not undefined and outcome != Outcome.UNBOUNDED and np.any(np.asarray(rate) < 0):
                 return InputError(
@@ -99,6 +102,6 @@ def cautions_on(job: Job, blocked: Mapping[int, int], count: int) -> list[str]:
         names = dict.fromkeys(process.movers[place].transfer.name for place in sorted(short))
         cautions.append(
             f"In {sum(short.values()):,} of {count:,} runs, {' or '.join(names)} would have taken "
-            "more people than there were. It took only those, where the equations would go negative."
+            "more people than there were. It took only those; the equations can go negative."
         )
     return cautions

@@ -143,7 +143,9 @@ def too_long_to_accrue(
     length = (during.high - during.low) / setting.span
     tests = [curves_too_much(process.accrual_limits, 0.5, values, during) & (length > _AT_A_JUMP)]
     for switches, least in zip(process.accrual_switches, (_AT_A_JUMP, _AT_A_KINK), strict=True):
-        tests += [(own.low != own.high) & (length > least) for own in bounds(switches, values, during)]
+        tests += [
+            (own.low != own.high) & (length > least) for own in bounds(switches, values, during)
+        ]
     return any_of(tests)
 
 

@@ -98,7 +98,9 @@ class Runs:
 
 def require_free_names(equations: Equations) -> None:
     if taken := {"run", "time"} & {*equations.compartments, *equations.strata.names}:
-        raise InputError(f"the runs need the name {min(taken)!r} for an axis; rename the model's own")
+        raise InputError(
+            f"the runs need the name {min(taken)!r} for an axis; rename the model's own"
+        )
 
 
 def runs_to_keep(count: int, values_per_run: int, keep: int | None) -> int:
@@ -114,7 +116,7 @@ def runs_to_keep(count: int, values_per_run: int, keep: int | None) -> int:
 
 
 class Gatherer:
-    """Takes chunks in order. Sums go block by block, so their rounding is the same for any chunks."""
+    """Takes chunks in order. Sums go block by block, to round alike for any chunks."""
 
     def __init__(self, job: Job, kept: int) -> None:
         self.job, self.equations = job, job.process.equations
@@ -137,7 +139,9 @@ class Gatherer:
             apart = columns[first : first + lanes] - self.origin
             self.sums += apart.sum(0)
             self.squares += np.square(apart, out=apart).sum(0)
-        users = sum(columns[..., self.equations.compartments.index(n)] for n in self.equations.users)
+        users = sum(
+            columns[..., self.equations.compartments.index(n)] for n in self.equations.users
+        )
         self.no_users += np.sum(np.atleast_2d(users) == 0, 0)
         self.blocked.update(found.blocked[found.blocked >= 0].tolist())
         self.count += len(states)

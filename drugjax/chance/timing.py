@@ -73,7 +73,9 @@ def can_be_bounded(rate: Expr) -> bool:
 def in_steps(rate: Expr, step: float) -> Expr:
     """The rate, held through each step of a fixed grid at its value in the middle."""
     place = build("floor", build("/", ex.symbol(TIME), number(step)))
-    return ex.substitute([rate], {TIME: build("*", build("+", place, number(0.5)), number(step))})[0]
+    return ex.substitute([rate], {TIME: build("*", build("+", place, number(0.5)), number(step))})[
+        0
+    ]
 
 
 def curved_switches(roots: Sequence[Expr]) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:

@@ -127,7 +127,9 @@ def _until(
 
     if not process.occasions:
         return march(run, jnp.inf), passed
-    return jax.lax.while_loop(lambda own: own[2], through_events, (run, passed, jnp.array(True)))[:2]
+    return jax.lax.while_loop(lambda own: own[2], through_events, (run, passed, jnp.array(True)))[
+        :2
+    ]
 
 
 def _walk(process: Process, method: Method, task: Task, number: Array) -> Walked:

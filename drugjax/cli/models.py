@@ -7,8 +7,8 @@ from typer import Argument, Option
 
 import drugjax as dj
 from drugjax.cli import common as cli
+from drugjax.cli.chance import Population, show_runs
 from drugjax.cli.common import (
-    CsvOut,
     Force,
     Json,
     ModelName,
@@ -76,22 +76,48 @@ def simulate(
         bool | None,
         Option("--r-t/--no-r-t", help="The effective reproduction number. By default, if quick."),
     ] = None,
+    runs: Annotated[
+        int | None, Option(metavar="N", help="Make this many random runs, of whole people.")
+    ] = None,
+    seed: Annotated[int | None, Option(help="The same seed gives the same runs.")] = None,
+    method: Annotated[
+        str | None, Option(help="For runs: exact or leap. By default exact, unless that is slow.")
+    ] = None,
+    population: Population = None,
+    max_jumps: Annotated[int | None, Option(help="The most jumps or leaps in one run.")] = None,
+    chunk: Annotated[int | None, Option(help="Runs in each task.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Make the runs on this Dask scheduler.")
+    ] = None,
     set: Settings = None,
     preset: Preset = None,
     users: Users = None,
     new: New = None,
-    out: CsvOut = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Save the table as .csv, or every run as .csv or .nc."),
+    ] = None,
     plot: Plot = None,
     force: Force = False,
     json: Json = False,
 ) -> None:
-    """The state through time."""
+    """The state through time. With --runs, its spread by chance."""
     from drugjax.cli.trajectory import show_trajectory
     from drugjax.model.model import start_of
 
     loaded = _retimed(cli.load(model, set, preset, users, new), start, max_step)
     wanted = cli.chosen_times(times, until, start_of(loaded))
-    show_trajectory(loaded, wanted, 1e-8 if rtol is None else rtol, r_t, out, plot, force, json)
+    options = {"seed": seed, "method": method, "population": population, "max_jumps": max_jumps}
+    options |= {"chunk": chunk, "scheduler": scheduler}
+    given = {name: value for name, value in options.items() if value is not None}
+    if runs is not None:
+        if rtol is not None or r_t:
+            raise dj.InputError("--rtol and --r-t are for the equations, and do not go with --runs")
+        show_runs(loaded, wanted, runs, given, out, plot, force, json)
+    elif given:
+        raise dj.InputError(f"--{next(iter(given)).replace('_', '-')} goes with --runs")
+    else:
+        show_trajectory(loaded, wanted, 1e-8 if rtol is None else rtol, r_t, out, plot, force, json)
 
 
 def convert(
