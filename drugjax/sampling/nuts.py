@@ -156,8 +156,16 @@ def advance_chain(
     return jax.lax.fori_loop(0, count, iterate, (chain, rows))
 
 
-# LLVM's costly passes make these scalar loops slower to run as well as to compile.
-advance = jax.jit(advance_chain, compiler_options={"xla_llvm_disable_expensive_passes": True})
+# LLVM's costly passes make scalar loops slower to run as well as to compile. Arrays need them.
+_on_scalars = jax.jit(advance_chain, compiler_options={"xla_llvm_disable_expensive_passes": True})
+_on_arrays = jax.jit(advance_chain)
+
+
+def advance(
+    target: Target, chart: Chart, chain: Chain, target_accept: float, warmup: int, count: int
+) -> tuple[Chain, Float[Array, "transition column"]]:
+    compiled = _on_scalars if chart.bend is None else _on_arrays
+    return compiled(target, chart, chain, target_accept, warmup, count)
 
 
 def compile_ahead(target: Target, chart: Chart) -> None:
