@@ -1,5 +1,6 @@
 """From a calibration to a posterior: find the modes, run the method, gather the draws."""
 
+import contextlib
 import functools
 import importlib.metadata
 import platform
@@ -54,14 +55,20 @@ def _surveyed(
 ) -> tuple[Program, Survey]:
     """The program comes back with the solver that the search needed."""
     can_harden = program.method == "explicit"
-    try:
+    with contextlib.suppress(TooStiff):
         if latent := latent_sites(program.layout.sites):
             progress("Finding the modes", 0)
             found = survey_hierarchy(program, latent, prior, seed, progress, can_harden=can_harden)
+        else:
+            found = survey(program, prior, seed, can_harden=can_harden, for_nuts=for_nuts)
+        # NUTS sees for itself if the step limit is what stopped the climbs.
+        if for_nuts or found.modes[0].settled or not can_harden:
             return program, found
-        return program, survey(program, prior, seed, can_harden=can_harden, for_nuts=for_nuts)
-    except TooStiff:
-        return _surveyed(program.replace(method="auto"), prior, seed, progress, for_nuts)
+    return _surveyed(program.replace(method="auto"), prior, seed, _hardened(progress), for_nuts)
+
+
+def _hardened(progress: Progress) -> Progress:
+    return lambda stage, share: progress(f"{stage}, with the stiff solver", share)
 
 
 def run_nuts(
@@ -92,11 +99,8 @@ def run_nuts(
         checkpoint=checkpoint,
     )
     if sampled is None:
-
-        def again(stage: str, share: float) -> None:
-            progress(f"{stage}, with the stiff solver", share)
-
-        return run_nuts(program.replace(method="auto"), prior, sampler, seed, again, checkpoint)
+        sturdier = program.replace(method="auto")
+        return run_nuts(sturdier, prior, sampler, seed, _hardened(progress), checkpoint)
     return Drawn(
         program,
         sampled.points,
@@ -113,7 +117,9 @@ def _run_approximate(
 ) -> Drawn:
     from drugjax.sampling.approximate import draw, variational
 
-    program, found = _surveyed(program.replace(method="auto"), prior, seed, progress, False)
+    program, found = _surveyed(program, prior, seed, progress, for_nuts=False)
+    # No solve vouches for these draws, so whatever uses them must be ready for stiff ones.
+    program = program.replace(method="auto")
     chart, settled = found.charts[0], found.modes[0].settled
     if method == "svi":
         progress("Variational inference", 0)

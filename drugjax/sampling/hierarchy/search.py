@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from drugjax.errors import NumericalError
 from drugjax.sampling.chart import Chart, placed, straightened
 from drugjax.sampling.hierarchy.bend import Hierarchy
 from drugjax.sampling.hierarchy.build import (
@@ -37,10 +36,6 @@ _LEVEL = 0.5  # the steepest slope there, per standard deviation
 _SAME = 3.0  # the distance, in standard deviations of any one unknown, within one mode
 _ALL_DENSE = 40  # most unknowns for which the chart learns every correlation in warm-up
 _FEWEST_DRAWS = 100
-WALLED_IN = (
-    "every search for the posterior's mode ran into values at which the solve fails, or that are "
-    "outside their range. Keep each prior within its range, as exp() does"
-)
 
 
 class _Summit(NamedTuple):
@@ -223,7 +218,7 @@ def find_charts(
                 summits.append(_completed(target, structure, summit, scales, noise))
         progress("Finding the modes", 1 / len(starts))
     if not summits:
-        raise NumericalError(WALLED_IN)
+        raise Impassable
     # An unfinished climb is no mode, but it cannot be passed over if it got the highest.
     highest = min(summits, key=lambda s: s.potential)
     summits = [s for s in summits if s.settled or s is highest]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from drugjax.errors import NumericalError
-from drugjax.sampling.hierarchy.search import WALLED_IN, find_charts, refitted
+from drugjax.sampling.hierarchy.search import find_charts, refitted
 from drugjax.sampling.hierarchy.tiers import (
     Impassable,
     Site,
@@ -17,6 +17,7 @@ from drugjax.sampling.hierarchy.tiers import (
 )
 from drugjax.sampling.survey import (
     Survey,
+    TooStiff,
     candidates,
     count_comparable,
     prior_scales,
@@ -44,7 +45,7 @@ def _structure(target: Hierarchical, latent: Sequence[Site], starts: Points) -> 
     for start in starts:
         with contextlib.suppress(Impassable):
             return find_structure(target, latent, start)
-    raise NumericalError(WALLED_IN)
+    raise Impassable
 
 
 def survey_hierarchy(
@@ -60,10 +61,18 @@ def survey_hierarchy(
     scales = prior_scales(prior)
     points = _starts(target, latent, candidates(prior, scales)[:_MOST_TRIED])
     starts = usable_starts(target, evaluate_each, points, _MANY_SEARCHES, can_harden)
-    structure = _structure(target, latent, starts)
-    if not structure.felt.any() or len(scales) > _SMALL:
-        starts = starts[:_FEW_SEARCHES]
-    found = find_charts(target, structure, starts, scales, seed, progress)
+    try:
+        structure = _structure(target, latent, starts)
+        if not structure.felt.any() or len(scales) > _SMALL:
+            starts = starts[:_FEW_SEARCHES]
+        found = find_charts(target, structure, starts, scales, seed, progress)
+    except Impassable:
+        if can_harden:
+            raise TooStiff from None
+        raise NumericalError(
+            "every search for the posterior's mode ran into values at which the solve fails, or "
+            "that are outside their range. Keep each prior within its range, as exp() does"
+        ) from None
     modes = [mode for mode, _ in found]
     charts = [chart for _, chart in found[: count_comparable(modes)]]
     return Survey(modes, charts, evaluate_each, functools.partial(refitted, target, structure))
