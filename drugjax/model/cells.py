@@ -102,9 +102,12 @@ class Cells:
         if not self.by:
             return tuple(flat)
         if not isinstance(flat, list | tuple):
+            # The gradient of a split is one concatenation, where slices would each be padded.
+            xp: Any = jnp if isinstance(flat, jax.Array) else np
+            parts = xp.split(flat, [span.start for span in spans.values()][1:])
             return tuple(
-                flat[span].reshape((*self.shape_of(name), *flat.shape[1:]))
-                for name, span in spans.items()
+                part.reshape((*self.shape_of(name), *flat.shape[1:]))
+                for name, part in zip(spans, parts, strict=True)
             )
         # Taken apart by name, so that a value which is held fixed stays out of autodiff.
         return tuple(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from drugjax.solve.duals import Dual
+from drugjax.solve.duals import Dual, like_tangent
 
 # As shares of the largest initial value. A cell that fills from nothing has its error judged
 # against the first; once it has filled, errors are relative down to the second.
@@ -25,7 +25,7 @@ def population_scale(state: State) -> Float[Array, "..."]:
 class Tolerance(NamedTuple):
     rtol: Any
     scale: Float[Array, "..."]
-    input_sizes: Float[Array, " input"] | None
+    input_sizes: Float[Array, " *input"] | None
     deep: bool = True
 
     def floors(self, floors: State, y: State, slope: State, noisy: Any, regrowing: Any) -> State:
@@ -70,18 +70,19 @@ class Tolerance(NamedTuple):
             allowed = size
             if blur is not None:
                 slip = jnp.broadcast_to(blur, size.shape) * jnp.abs(after - before)
-                allowed += jnp.minimum(slip, 1e-9 * self.scale[None] * unit) / self.rtol
+                allowed += (
+                    jnp.minimum(slip, 1e-9 * jnp.broadcast_to(self.scale, size.shape) * unit)
+                    / self.rtol
+                )
             return size, jnp.abs(error) / allowed
 
         floors = floors if noise is None else floors + noise / self.rtol
         size, ratios = worst(y0.value, y1.value, error.value, floors, 1.0)
         if doubtful is not None:
             ratios = jnp.where(doubtful, jnp.maximum(ratios, _HALVING * self.rtol), ratios)
-        ratio = ratios.max(0)
         if self.input_sizes is not None:
-            unit = (1 / self.input_sizes)[None, :]
-            floors = size[:, None] * unit
-            ratio = jnp.maximum(
-                ratio, worst(y0.tangent, y1.tangent, error.tangent, floors, unit)[1].max()
-            )
-        return ratio / self.rtol, size
+            unit = jnp.broadcast_to(1 / self.input_sizes, y0.tangent.shape)
+            floors = like_tangent(size, unit) * unit
+            own = worst(y0.tangent, y1.tangent, error.tangent, floors, unit)[1]
+            ratios = jnp.maximum(ratios, own.max(1) if own.ndim > 1 else own)
+        return ratios.max(0) / self.rtol, size

@@ -1,4 +1,4 @@
-"""Values that carry their derivatives by several inputs at once, on a last axis."""
+"""Values that carry their derivatives: by several inputs on a last axis, or by one without it."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -35,23 +35,25 @@ def lifted(function: Callable[..., Any], *arguments: Any) -> Any:
 
     if not moving:
         return jax.tree.map(Dual, of_moving())
-    push = functools.partial(jax.jvp, of_moving, tuple(duals[i].value for i in moving))
-    found = jax.vmap(push, in_axes=-1, out_axes=(None, -1))(tuple(duals[i].tangent for i in moving))
-    return jax.tree.map(Dual, *found)
+    push: Any = functools.partial(jax.jvp, of_moving, tuple(duals[i].value for i in moving))
+    if jnp.ndim(duals[moving[0]].tangent) > jnp.ndim(duals[moving[0]].value):
+        push = jax.vmap(push, in_axes=-1, out_axes=(None, -1))
+    return jax.tree.map(Dual, *push(tuple(duals[i].tangent for i in moving)))
+
+
+def like_tangent(value: Any, tangent: Any) -> Any:
+    return jnp.broadcast_to(value[..., None], tangent.shape) if tangent.ndim > value.ndim else value
 
 
 def _times(factor: Any, array: Any) -> Any:
     return jnp.broadcast_to(factor, array.shape) * array
 
 
-def weighted(weights: Any, terms: Sequence[Any]) -> Any:
+def weighted(weights: Sequence[float], terms: Sequence[Any]) -> Any:
     """The weighted sum of some trees of arrays."""
 
     def leaf(*values: Any) -> Any:
-        parts = [
-            jax.lax.mul(np.float64(w) if isinstance(w, float) else w, v)
-            for w, v in zip(weights, values, strict=True)
-        ]
+        parts = [jax.lax.mul(np.float64(w), v) for w, v in zip(weights, values, strict=True)]
         return sum(parts[1:], parts[0])
 
     return jax.tree.map(leaf, *terms)
@@ -62,7 +64,7 @@ def scaled(factor: Dual, term: Dual) -> Dual:
         return Dual(_times(factor.value, term.value))
     tangent = _times(factor.value, term.tangent)
     if factor.tangent is not None:
-        tangent += _times(factor.tangent, jnp.broadcast_to(term.value[..., None], tangent.shape))
+        tangent += _times(factor.tangent, like_tangent(term.value, tangent))
     return Dual(_times(factor.value, term.value), tangent)
 
 

@@ -53,13 +53,11 @@ def _seeded(problem: Problem, varied: Sequence[bool], scale: Any, probe: bool) -
             if weights is None:
                 tangent = np.eye(leaf.size, count, offset).reshape(*leaf.shape, -1)
             else:
-                tangent = (own * weights[offset : offset + leaf.size].reshape(leaf.shape))[
-                    ..., None
-                ]
+                tangent = own * weights[offset : offset + leaf.size].reshape(leaf.shape)
             sizes.append(own.ravel())
             offset += leaf.size
         duals.append(Dual(leaf, tangent))
-    typical = None if not count else jnp.ones(1) if probe else jnp.concatenate(sizes)
+    typical = None if not count else jnp.ones(()) if probe else jnp.concatenate(sizes)
     return jax.tree.unflatten(structure, duals), typical
 
 
@@ -67,8 +65,8 @@ def _first_walk(stepping: Stepping, y: Dual, valid: Any, budget: Any, **wanted: 
     motion, constants, (_, scale, sizes, _) = stepping[:3]
     system, board = motion.system, motion.board
     if sizes is not None and y.tangent is None:
-        y = Dual(y.value, jnp.zeros((*y.value.shape, len(sizes))))
-    elapsed = Dual(jnp.zeros_like(scale), jnp.zeros(len(sizes)) if motion.clock_moves else None)
+        y = Dual(y.value, jnp.zeros((*y.value.shape, *sizes.shape)))
+    elapsed = Dual(jnp.zeros_like(scale), jnp.zeros_like(sizes) if motion.clock_moves else None)
     known, state = values_of((constants, y))
     for period in ex.evaluate(system.periods, known):
         valid &= jnp.all(period > 0)
@@ -84,9 +82,10 @@ def _first_walk(stepping: Stepping, y: Dual, valid: Any, budget: Any, **wanted: 
         if system.switches
         else motion.slope(constants, motion.held(constants, None), elapsed, y),
         modes=board.first_modes(known, known[START], state) if system.switches else None,
-        watch=Watch(jnp.zeros(board.sides, bool), jnp.array(False)) if board.watched else None,
+        watch=Watch(jnp.zeros(board.sides, bool), jnp.array(False), each(jnp.inf, float))
+        if board.watched
+        else None,
         planned=each(jnp.minimum(0.02 * stepping.horizon, stepping.longest), float),
-        aim=each(jnp.inf, float) if board.watched else None,
         floors=jnp.where((state == 0) | (not wanted["deep"]), FLOOR, DEEP_FLOOR) * scale[None],
         arrived=each(False, bool),
         status=each(first_failure((valid, Status.INVALID_INPUT)), jnp.int32),
@@ -169,6 +168,7 @@ def march(
 
     (walk, tape), saved = jax.lax.scan(reach, (walk, tape), (goals, jnp.arange(len(stops))))
     peak_times = walk.tops and jnp.minimum(problem.start + walk.tops[1], problem.times[-1])
+    lowest = jnp.minimum(walk.lowest, values_of(walk.state))
     steps = (allowed - walk.left).astype(jnp.int32)
     status = first_failure((~jnp.isnan(walk.floors).any(0), Status.UNDERFLOW), (False, walk.status))
-    return Marched(*saved, status, steps, peak_times, walk.lowest, tape)
+    return Marched(*saved, status, steps, peak_times, lowest, tape)

@@ -6,17 +6,19 @@ Forward sensitivities run it on duals, and reverse mode runs it again under `jax
 import enum
 import functools
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from drugjax.model import expression as ex
 from drugjax.model.equations import Equations, Scalars
 from drugjax.model.expression import Expr
 from drugjax.solve.duals import Dual, added, lifted
-from drugjax.solve.steppers import Trial, rosenbrock_step, tsit5_step
+from drugjax.solve.steppers import Parts, Trial, rosenbrock_step, tsit5_state, tsit5_step
 from drugjax.solve.switchboard import Modes, Switchboard, entry
 from drugjax.solve.system import START, system_of
 
@@ -51,7 +53,7 @@ class Plan(NamedTuple):
 class Moved(NamedTuple):
     elapsed: Dual
     state: Dual  # after any event
-    trial: Trial
+    trial: Trial | None
 
 
 def evaluated(roots: Mapping[str, Expr], given: Mapping[str, Dual], **fixed: Any) -> Constants:
@@ -84,7 +86,6 @@ class Motion:
         self.board = Switchboard(self.system, self.moving)
         timed = any(o.due is None or o.due.names & self.moving for o in self.system.switches)
         self.clock_moves = any(varied) and (moves_start or self.moves_times or timed)
-        self.looped = bool(equations.strata) or len(ex.walk(self.system.derivatives)) > _UNROLLED
         self._field = jax.jit(self._slope, inline=True)
 
     def prepare(self, problem: Problem) -> tuple[Constants, Dual, Dual]:
@@ -105,21 +106,40 @@ class Motion:
             return {name: constants[root.value] for name, root in self.system.held.items()}
         return evaluated(self.system.held, constants, **named)
 
+    def _split(self, y: Dual) -> list[Dual]:
+        values = self.equations.unflatten(y.value)
+        tangents = (
+            [None] * len(values) if y.tangent is None else self.equations.unflatten(y.tangent)
+        )
+        return list(map(Dual, values, tangents))
+
+    def _join(self, parts: Sequence[Dual]) -> Dual:
+        values, tangents = zip(*parts, strict=True)
+        join = self.equations.state
+        return Dual(join(values), None if tangents[0] is None else join(tangents))
+
+    def _slopes(self, held: Constants, t: Dual, parts: Sequence[Dual]) -> list[Dual]:
+        each = functools.partial(self.system.each, self.system.derivatives)
+        return list(lifted(each, tuple(parts), held, t))
+
     def _slope(self, held: Constants, t: Dual, y: Dual) -> Dual:
         # Split first and stacked last, which keeps the inputs on the axis that vectorises.
-        equations = self.equations
-        tangents = [None] * len(equations.compartments)
-        tangents = tangents if y.tangent is None else equations.unflatten(y.tangent)  # type: ignore[assignment]
-        parts = tuple(map(Dual, equations.unflatten(y.value), tangents))
-        each = functools.partial(self.system.each, self.system.derivatives)
-        values, changes = zip(*lifted(each, parts, held, t), strict=True)
-        return Dual(
-            equations.state(values), None if y.tangent is None else equations.state(changes)
-        )
+        return self._join(self._slopes(held, t, self._split(y)))
+
+    def _time(self, constants: Constants, elapsed: Dual) -> Dual:
+        return added(constants[START], elapsed) if self.system.uses_time else Dual(np.float64(0))
 
     def slope(self, constants: Constants, held: Constants, elapsed: Dual, y: Dual) -> Dual:
-        t = added(constants[START], elapsed) if self.system.uses_time else Dual(0.0)
-        return self._field(held, t, y)
+        return self._field(held, self._time(constants, elapsed), y)
+
+    @functools.cached_property
+    def _parts(self) -> Parts | None:
+        """How a large model's step is to loop over its stages."""
+        if self.equations.strata:
+            return Parts(self._split, self._join, self._slopes)
+        if len(ex.walk(self.system.derivatives)) <= _UNROLLED:
+            return None
+        return Parts(lambda y: [y], itemgetter(0), lambda held, t, y: [self._field(held, t, *y)])
 
     def _length(
         self, plan: Plan, modes: Any, constants: Any, at: Any, goal: Any, *state: Any
@@ -147,10 +167,14 @@ class Motion:
         goal: Dual,
         elapsed: Dual,
         y: Dual,
-        slope: Dual,
+        slope: Dual | None,
         sizes: Array,
+        judged: bool = True,
     ) -> Moved:
-        """`sizes` are those against which the cells' errors are judged."""
+        """`sizes` are those against which the cells' errors are `judged`, if they are.
+
+        The slope at the start may be left out, unless a switch is watched.
+        """
         system, board = self.system, self.board
         watched = (y, slope) if board.watched else ()
         timing = (constants if system.switches else {}, elapsed, goal, *watched)
@@ -159,15 +183,15 @@ class Motion:
                 lambda d: Dual(d.value), timing, is_leaf=lambda d: type(d) is Dual
             )
         h = lifted(functools.partial(self._length, plan, modes), *timing)
-        field = functools.partial(self.slope, constants, held)
-        later = added(elapsed, h)
+        t, later, trial = self._time(constants, elapsed), added(elapsed, h), None
         if self.stiff:
             step = functools.partial(rosenbrock_step, system, sizes=sizes)
-            state, error = lifted(step, added(constants[START], elapsed), h, y, held)
-            trial = Trial(state, error, field(later, state))
-        else:
-            trial = tsit5_step(field, elapsed, h, y, slope, self.looped)
-        state = trial.state
+            state, error = lifted(step, t, h, y, held)
+            slopes = (slope or self._field(held, t, y), self.slope(constants, held, later, state))
+            trial = Trial(state, error, slopes)
+        elif judged or self._parts is None:
+            trial = tsit5_step(self._field, held, t, h, y, slope, self._parts)
+        state = trial.state if trial else tsit5_state(self._parts, held, t, h, y)
         if board.watched:
             # A compartment that a switch finds empty holds nobody, not a rounding error.
             gone = (plan.end == End.WATCHED) & (jnp.abs(state.value) < 1e-6 * jnp.abs(y.value))

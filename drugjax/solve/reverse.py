@@ -57,10 +57,10 @@ def pull_back(
         def step(elapsed: Any, state: Any, given: Any, goal: Any) -> tuple[Array, Array]:
             constants = {name: Dual(value) for name, value in {**fixed, **given}.items()}
             held, now = motion.held(constants, entry.modes), (Dual(elapsed), Dual(state))
-            slope = motion.slope(constants, held, *now)
+            slope = motion.slope(constants, held, *now) if motion.board.watched else None
             sizes = jax.lax.stop_gradient(jnp.abs(state) + floor)
             moved = motion.move(
-                constants, held, entry.modes, entry.plan, Dual(goal), *now, slope, sizes
+                constants, held, entry.modes, entry.plan, Dual(goal), *now, slope, sizes, False
             )
             return moved.elapsed.value, moved.state.value
 

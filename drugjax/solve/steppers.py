@@ -51,6 +51,8 @@ TSIT5_ERROR = (
     0.45808210592918686,
     -0.015151515151515152,
 )
+_TABLEAU = np.array([(*own, *[0.0] * (7 - len(own))) for own in ((), *TSIT5_WEIGHTS)])
+_TIMES = np.array((0.0, *TSIT5_NODES))
 
 # RODAS, from Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4.
 _GAMMA = 0.25
@@ -79,51 +81,118 @@ _NODES = (0.386, 0.21, 0.63, 1.0, 1.0)
 _TIME_WEIGHTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
 
 
+class Parts(NamedTuple):
+    """The state as a list of arrays, and the rates in that form."""
+
+    split: Callable[[Dual], list[Dual]]
+    join: Callable[[list[Dual]], Dual]
+    field: Callable[[Any, Dual, list[Dual]], list[Dual]]
+
+
 class Trial(NamedTuple):
     state: Dual
     error: Dual
-    slope: Dual  # at the end
+    slopes: tuple[Dual, Dual]  # at the start and at the end
     # Two points at the end of an explicit step, as the gap between them and between their slopes.
     # Their ratio estimates the fastest rate.
     gaps: tuple[Array, Array] | None = None
 
 
+Field = Callable[[Any, Dual, Dual], Dual]
+
+
+def _point(starts: list[Dual], h: Dual, weights: Any, stacks: list[Dual]) -> list[Dual]:
+    sums = jax.tree.map(lambda stack: jnp.tensordot(weights, stack, 1), stacks)
+    return [added(own, scaled(h, more)) for own, more in zip(starts, sums, strict=True)]
+
+
+def _stacked(rows: list[Dual], count: int) -> list[Dual]:
+    return jax.tree.map(lambda row: jnp.broadcast_to(row, (count, *row.shape)), rows)
+
+
+def _written(stacks: list[Dual], rows: list[Dual], place: Array) -> list[Dual]:
+    write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=place, axis=0)
+    return jax.tree.map(write, stacks, rows)
+
+
+def _looped_stages(
+    parts: Parts, known: Any, t: Dual, h: Dual, y: Dual, slope: Dual | None, count: int
+) -> list[Dual]:
+    """The stages' slopes, stacked. They share one copy of the rates, which compiles faster.
+
+    The compartments stay apart: XLA joins arrays inside a fused loop one element at a time.
+    """
+
+    def stage(stacks: list[Dual], row: tuple[Array, Array, Array]) -> tuple[list[Dual], None]:
+        weights, node, place = row
+        found = parts.field(known, added(t, h, node), _point(starts, h, weights, stacks))
+        return _written(stacks, found, place), None
+
+    starts, first = parts.split(y), int(slope is not None)
+    stacks = _stacked(parts.split(slope) if slope else jax.tree.map(jnp.zeros_like, starts), count)
+    table = (_TABLEAU[:, :count], _TIMES, np.arange(len(_TIMES)))
+    return jax.lax.scan(stage, stacks, [column[first:count] for column in table])[0]
+
+
 def tsit5_step(
-    field: Callable[[Dual, Dual], Dual],
-    t: Dual,
-    h: Dual,
-    y: Dual,
-    slope: Dual,
-    looped: bool = False,
+    field: Field, known: Any, t: Dual, h: Dual, y: Dual, slope: Dual | None, parts: Parts | None
 ) -> Trial:
-    """With `looped` the stages share one copy of the rates, which a large model compiles faster."""
-
-    def stage(weights: Any, node: Any, slopes: Sequence[Dual]) -> tuple[Dual, Dual]:
-        point = added(y, scaled(h, weighted(weights, slopes)))
-        return point, field(added(t, h, node), point)
-
-    def rows(stack: Dual) -> list[Dual]:
-        return [jax.tree.map(itemgetter(i), stack) for i in range(len(TSIT5_ERROR))]
-
-    def next_stage(stack: Dual, row: tuple[Array, Array, Array]) -> tuple[Dual, None]:
-        found = stage(row[0], row[1], rows(stack)[:-1])[1]
-        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row[2], axis=0)
-        return jax.tree.map(write, stack, found), None
-
-    if looped:
-        count = len(TSIT5_NODES)
-        square = np.array([own + (0.0,) * (count - len(own)) for own in TSIT5_WEIGHTS])
-        stack = jax.tree.map(lambda v: jnp.broadcast_to(v, (count + 1, *v.shape)), slope)
-        table = (square, np.array(TSIT5_NODES), np.arange(1, count + 1))
-        slopes = rows(jax.lax.scan(next_stage, stack, table)[0])
-        points = [added(y, scaled(h, weighted(w, slopes[: len(w)]))) for w in TSIT5_WEIGHTS[-2:]]
-    else:
-        slopes, points = [slope], []
+    """One explicit step. A large model gives `parts`, and its stages are then a loop."""
+    if parts is None:
+        slopes = [slope or field(known, t, y)]
         for weights, node in zip(TSIT5_WEIGHTS, TSIT5_NODES, strict=True):
-            point, found = stage(weights, node, slopes)
-            points, slopes = [*points, point], [*slopes, found]
-    gaps = (points[-1].value - points[-2].value, slopes[-1].value - slopes[-2].value)
-    return Trial(points[-1], scaled(h, weighted(TSIT5_ERROR, slopes)), slopes[-1], gaps)
+            slopes.append(
+                field(known, added(t, h, node), added(y, scaled(h, weighted(weights, slopes))))
+            )
+    else:
+        stack = jax.vmap(parts.join)(_looped_stages(parts, known, t, h, y, slope, len(TSIT5_ERROR)))
+        slopes = [jax.tree.map(itemgetter(i), stack) for i in range(len(TSIT5_ERROR))]
+    near, end = (added(y, scaled(h, weighted(w, slopes[: len(w)]))) for w in TSIT5_WEIGHTS[-2:])
+    gaps = (end.value - near.value, slopes[-1].value - slopes[-2].value)
+    return Trial(end, scaled(h, weighted(TSIT5_ERROR, slopes)), (slopes[0], slopes[-1]), gaps)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def tsit5_state(parts: Parts, known: Any, t: Dual, h: Dual, y: Dual) -> Dual:
+    """The state after a looped step, for reverse mode, which runs the same loop backward."""
+    return _state_and_stages(parts, known, t, h, y)[0]
+
+
+def _state_and_stages(parts: Parts, known: Any, t: Dual, h: Dual, y: Dual) -> tuple[Dual, Any]:
+    stacks = _looped_stages(parts, known, t, h, y, None, len(TSIT5_WEIGHTS))
+    return parts.join(_point(parts.split(y), h, _TABLEAU[-1, :-1], stacks)), (
+        known,
+        t,
+        h,
+        y,
+        stacks,
+    )
+
+
+def _stages_backward(parts: Parts, saved: Any, weights: Dual) -> Any:
+    # Autodiff would update every row of the stack at each stage, where a stage needs one sum.
+    known, t, h, y, slopes = saved
+    count, starts = len(TSIT5_WEIGHTS), parts.split(y)
+
+    def stage(carry: Any, place: Array) -> Any:
+        stacks, by_known, by_t, by_h = carry
+        row, column, node = (jnp.asarray(own)[place] for own in (_TABLEAU, _TABLEAU.T, _TIMES))
+        point = _point(starts, h, row[:count], slopes)
+        slope, back = jax.vjp(parts.field, known, added(t, h, node), point)
+        uses = jax.tree.map(lambda stack: jnp.tensordot(column, stack, 1), stacks)
+        more, by_time, by_point = back([scaled(h, own) for own in uses])
+        by_h += node * by_time.value + sum(jax.tree.leaves(jax.tree.map(jnp.vdot, uses, slope)))
+        by_known = jax.tree.map(jnp.add, by_known, more)
+        return (_written(stacks, by_point, place), by_known, by_t + by_time.value, by_h), None
+
+    # The last row is the new state's, which the tableau treats as one more stage.
+    stacks = _stacked(parts.split(weights), count + 1)
+    carry = (stacks, jax.tree.map(jnp.zeros_like, known), jnp.zeros(()), jnp.zeros(()))
+    (stacks, by_known, by_t, by_h), _ = jax.lax.scan(stage, carry, np.arange(count), reverse=True)
+    return by_known, Dual(by_t), Dual(by_h), parts.join(jax.tree.map(lambda v: v.sum(0), stacks))
+
+
+tsit5_state.defvjp(_state_and_stages, _stages_backward)
 
 
 def rosenbrock_step(

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from drugjax.solve.accuracy import FLOOR, State, Tolerance
-from drugjax.solve.duals import Dual, chosen, values_of
+from drugjax.solve.duals import Dual, added, chosen, values_of
 from drugjax.solve.motion import Constants, End, Motion, Moved, Plan
 from drugjax.solve.peaks import crest, crossing, higher, may_dip
 from drugjax.solve.status import Status
-from drugjax.solve.steppers import next_step
+from drugjax.solve.steppers import Trial, next_step
 from drugjax.solve.switchboard import ROUNDING, Margins, Modes, entry, first_of
 from drugjax.solve.system import START
 
@@ -25,6 +25,14 @@ class Watch(NamedTuple):
 
     forced: Bool[Array, " side"]  # on its boundary, and leaving too gently for its rise to tell
     polished: Bool[Array, ""]  # the first of the two Newton steps is done
+    aim: Float[Array, ""]  # a shorter step, to end on a switch that was passed
+
+
+class Verdict(NamedTuple):
+    keep: Bool[Array, "..."]
+    step: Float[Array, "..."]  # to try next
+    watch: Watch | None
+    crossed: Bool[Array, " side"] | None
 
 
 class Walk(NamedTuple):
@@ -36,7 +44,6 @@ class Walk(NamedTuple):
     modes: Modes | None
     watch: Watch | None
     planned: Float[Array, "..."]
-    aim: Float[Array, "..."] | None  # a shorter step, to end on something that was passed
     floors: State
     arrived: Bool[Array, "..."]
     status: Int[Array, "..."]
@@ -76,7 +83,7 @@ class Stepping(NamedTuple):
             at_goal = -1 if self.motion.moves_times else 0
             fired = tied & (board.groups == jnp.where(sooner, entry(board.groups, place), at_goal))
             end = jnp.where(sooner, End.SCHEDULED, end)
-        length = walk.planned if walk.aim is None else jnp.minimum(walk.planned, walk.aim)
+        length = jnp.minimum(walk.planned, walk.watch.aim) if walk.watch else walk.planned
         if board.limits_steps:
             wanted = jnp.minimum(length, stop - now)
             least = tick + 1e-16 * self.horizon
@@ -107,108 +114,113 @@ class Stepping(NamedTuple):
         shares = crossing(*curve, place, passed.any())
         return passed.any(), jnp.where(passed & ~forced, shares, 1.0).min(), forced
 
-    def _error(
-        self, walk: Walk, moved: Moved, h: Array, slope: State, floors: State, known: Any
-    ) -> Any:
-        system, trial = self.motion.system, moved.trial
+    def _error(self, walk: Walk, trial: Trial, h: Array, floors: State, known: Any) -> Any:
+        system = self.motion.system
+        now, y0, y1, slopes = values_of((walk.elapsed, walk.state, trial.state, trial.slopes))
         blur = self._tick(walk) / jnp.maximum(jnp.abs(h), 1e-300) if system.rough else None
-        noise = None
+        noise = doubtful = None
         if system.turnovers:
-            now, y = values_of((walk.elapsed, walk.state))
-            turnover = system.each(system.turnovers, y, known, known[START] + now)
+            turnover = system.each(system.turnovers, y0, known, known[START] + now)
             noise = ROUNDING * jnp.abs(h) * system.equations.state(turnover)
-        duals = jax.lax.stop_gradient((walk.state, trial.state, trial.error))
-        doubtful = None
         if system.can_dip:
-            y0, y1, slope1 = values_of((walk.state, trial.state, trial.slope))
             zero = FLOOR * self.tolerance.scale[None]
-            doubtful = may_dip(y0, y1, h[None] * slope, h[None] * slope1, zero)
-            doubtful &= (walk.lowest >= -zero) & _by_cell(
-                ~system.mask(system.equations.counters), y0
-            )
+            people = _by_cell(~system.mask(system.equations.counters), y0)
+            doubtful = may_dip(y0, y1, h[None] * slopes[0], h[None] * slopes[1], zero)
+            doubtful &= (jnp.minimum(walk.lowest, y0) >= -zero) & people
+        duals = jax.lax.stop_gradient((walk.state, trial.state, trial.error))
         return self.tolerance.ratio(*duals, floors, blur, noise, doubtful)
+
+    def _judge(
+        self,
+        walk: Walk,
+        plan: Plan,
+        trial: Trial,
+        ratio: Array,
+        known: Any,
+        margins: Margins | None,
+    ) -> Verdict:
+        board, h = self.motion.board, plan.length
+        step = next_step(ratio, 4 if self.motion.stiff else 5, h, walk.planned)
+        if margins is None or walk.watch is None:
+            return Verdict(ratio <= 1, step, None, None)
+        now, y1, slope = values_of((walk.elapsed, trial.state, trial.slopes[1]))
+        polishing, polished = plan.end == End.WATCHED, walk.watch.polished
+        ended = board.margins(known, known[START] + now + h, y1, slope)
+        passed, share, forced = self._passed(walk, h, margins, ended, (ratio <= 1) & ~polishing)
+        keep = jnp.where(polishing, jnp.isfinite(y1).all(), (ratio <= 1) & ~passed)
+        side = polishing & (jnp.arange(board.sides) == plan.place)
+        aim = jnp.where(share < 1, share * h, jnp.inf)
+        return Verdict(
+            keep,
+            jnp.where(polishing | passed, walk.planned * (keep | passed), step),
+            Watch(~polished & (forced | side), polishing & ~polished, aim),
+            side & polished,
+        )
+
+    def _tops(self, walk: Walk, trial: Trial, moved: Moved, h: Array, keep: Array) -> Any:
+        assert walk.tops
+        now, y0, y1, after = values_of((walk.elapsed, walk.state, trial.state, moved.state))
+        height, place = crest(y0, y1, *(h[None] * slope for slope in values_of(trial.slopes)))
+        found = (height, now[None] + place * h[None])
+        if self.motion.system.changes:
+            # A top just before an event is put a moment earlier, where a second solve can stop.
+            early = jnp.where(after < y1, 8 * (self._tick(walk) + ROUNDING * h), 0.0)
+            found = higher((height, found[1] - early), (after, values_of(moved.elapsed)[None]))
+        return higher(walk.tops, (jnp.where(keep[None], found[0], -jnp.inf), found[1]))
 
     def advance(self, walk: Walk, goal: Dual, active: Any) -> tuple[Walk, Plan, Array]:
         """The walk after one attempt, its plan, and whether it was kept."""
         motion, constants = self.motion, self.constants
         system, board = motion.system, motion.board
         held = motion.held(constants, walk.modes)
-        slope = walk.slope or motion.slope(constants, held, walk.elapsed, walk.state)
         known = board.with_modes(values_of(constants), walk.modes)
-        now, y0, slope0 = values_of((walk.elapsed, walk.state, slope))
-        margins = board.margins(known, known[START] + now, y0, slope0) if board.watched else None
+        now, y0 = values_of((walk.elapsed, walk.state))
+        slope, margins = walk.slope, None
+        if board.watched:
+            slope = motion.slope(constants, held, walk.elapsed, walk.state)
+            margins = board.margins(known, known[START] + now, y0, values_of(slope))
         plan = self._plan(walk, goal, known, margins)
+        place = (goal, walk.elapsed, walk.state, slope)
+        moved = motion.move(constants, held, walk.modes, plan, *place, jnp.abs(y0) + walk.floors)
+        trial, h = moved.trial, plan.length
+        assert trial
+        later, y1, after = values_of((moved.elapsed, trial.state, moved.state))
         kinds = (_by_cell(mask, y0) for mask in (system.noisy, system.regrowing))
-        floors = self.tolerance.floors(walk.floors, y0, slope0, *kinds)
-        sizes = jnp.abs(y0) + floors
-        moved = motion.move(
-            constants, held, walk.modes, plan, goal, walk.elapsed, walk.state, slope, sizes
-        )
-        later, y1, slope1, after = values_of(
-            (moved.elapsed, moved.trial.state, moved.trial.slope, moved.state)
-        )
-        h, polishing = plan.length, plan.end == End.WATCHED
-        ratio, sizes = self._error(walk, moved, h, slope0, floors, known)
-        step = next_step(ratio, 4 if motion.stiff else 5, h, walk.planned)
-        keep, share, watch = ratio <= 1, jnp.ones_like(h), walk.watch
-        if margins is not None:
-            assert watch
-            ended = board.margins(known, known[START] + later, y1, slope1)
-            passed, share, forced = self._passed(walk, h, margins, ended, keep & ~polishing)
-            keep = jnp.where(polishing, jnp.isfinite(y1).all(), keep & ~passed)
-            step = jnp.where(polishing | passed, walk.planned * (keep | passed), step)
-            side = polishing & (jnp.arange(board.sides) == plan.place)
-            watch = Watch(
-                jnp.where(watch.polished, False, forced | side), polishing & ~watch.polished
-            )
+        floors = self.tolerance.floors(walk.floors, y0, values_of(trial.slopes[0]), *kinds)
+        ratio, sizes = self._error(walk, trial, h, floors, known)
+        keep, step, watch, crossed = self._judge(walk, plan, trial, ratio, known, margins)
         keep &= active
-        modes = walk.modes
+        modes, patience = walk.modes, walk.patience
         if system.switches:
-            fired = (plan.fired, side & walk.watch.polished if walk.watch else None)
             drift = self.tolerance.rtol * walk.planned
-            modes = chosen(
-                keep, board.fire(known, known[START] + later, (y1, after), fired, drift), modes
+            fired = board.fire(
+                known, known[START] + later, (y1, after), (plan.fired, crossed), drift
             )
-        tops = walk.tops
-        if tops is not None:
-            height, place = crest(y0, y1, h[None] * slope0, h[None] * slope1)
-            # A top just before an event is put a moment earlier, where a second solve can stop.
-            early = (
-                jnp.where(after < y1, 8 * self._tick(walk) + 8 * ROUNDING * h, 0.0)
-                if system.changes
-                else 0
-            )
-            found = higher((height, now[None] + place * h[None] - early), (after, later[None]))
-            tops = higher(tops, (jnp.where(keep[None], found[0], -jnp.inf), found[1]))
-        patience = walk.patience
-        if patience is not None and moved.trial.gaps:
-            apart, change = (
-                jnp.abs(gap) / sizes for gap in jax.lax.stop_gradient(moved.trial.gaps)
-            )
+            modes = chosen(keep, fired, modes)
+        if patience is not None and trial.gaps:
+            apart, change = (jnp.abs(gap) / sizes for gap in jax.lax.stop_gradient(trial.gaps))
             patience -= active & (h * change.max(0) > _STIFF * apart.max(0))
+        # Until a watched switch is landed on, the state may be just past it.
+        lowest = jnp.where(plan.end[None] == End.WATCHED, jnp.inf, y0) if board.watched else y0
+        if system.changes:
+            lowest = jnp.where(keep & (after > y1), jnp.minimum(lowest, y1), lowest)
         arrived = keep & (plan.end == End.SAVED_TIME)
         stalled = active & ~arrived & ~(step > 1e-16 * now + 1e-30 * self.horizon)
-        elapsed = moved.elapsed._replace(
-            value=moved.elapsed.value + jnp.where(arrived, values_of(goal) - later, 0.0)
-        )
-        lowest = jnp.minimum(y1, after) if system.changes else after
+        rounding = jnp.where(arrived, values_of(goal) - later, 0.0)
         walk = Walk(
-            elapsed=chosen(keep, elapsed, walk.elapsed),
+            elapsed=chosen(keep, added(moved.elapsed, Dual(rounding)), walk.elapsed),
             state=chosen(keep, moved.state, walk.state),
-            slope=walk.slope and chosen(keep, moved.trial.slope, walk.slope),
+            slope=walk.slope and chosen(keep, trial.slopes[1], walk.slope),
             modes=modes,
             watch=watch,
             planned=jnp.where(active, jnp.minimum(step, self.longest), walk.planned),
-            aim=None if walk.aim is None else jnp.where(share < 1, share * h, jnp.inf),
             floors=floors,
             arrived=walk.arrived | arrived,
             status=jnp.where(stalled, jnp.int32(Status.DIVERGED), walk.status),
             left=walk.left - active,
             patience=patience,
-            lowest=jnp.where(
-                (keep & ~polishing)[None], jnp.minimum(walk.lowest, lowest), walk.lowest
-            ),
-            tops=tops,
+            lowest=jnp.minimum(walk.lowest, lowest),
+            tops=walk.tops and self._tops(walk, trial, moved, h, keep),
         )
         return walk, plan, keep
 
