@@ -10,7 +10,8 @@ import drugjax as dj
 from drugjax.model.model import equations_of
 from drugjax.model.printer import to_text
 
-FLU = Path(__file__).parents[1] / "tests" / "cases" / "flu" / "fit.toml"
+CASES = Path(__file__).parents[1] / "tests" / "cases"
+FLU = CASES / "flu" / "fit.toml"
 
 
 @dataclass
@@ -20,6 +21,12 @@ class Row:
     seconds: float  # for equal work, once compiled
     compile_seconds: float | None = None
     note: str = ""
+    span: tuple[float, float] | None = None  # the least and most seconds of the repeats
+
+    @classmethod
+    def of(cls, job, tool, repeats, compile_seconds=None, note=""):
+        span = (float(np.min(repeats)), float(np.max(repeats)))
+        return cls(job, tool, float(np.median(repeats)), compile_seconds, note, span)
 
 
 def timed(function):
@@ -36,13 +43,7 @@ def race(job, entries, rounds=7):
         for tool, (function, _, _) in entries.items():
             runs[tool].append(timed(function)[0])
     return [
-        Row(
-            job,
-            tool,
-            (best := float(np.median(runs[tool]))),
-            setup + max(first[tool] - best, 0),
-            note,
-        )
+        Row.of(job, tool, runs[tool], setup + max(first[tool] - np.median(runs[tool]), 0), note)
         for tool, (_, setup, note) in entries.items()
     ]
 

@@ -1,6 +1,4 @@
-"""drugjax beside its peers: `python benchmarks/run.py [fits trajectories indices stiff
-scaling]`.
-"""
+"""drugjax beside its peers: `python benchmarks/run.py [SUITE ...]`."""
 
 import importlib
 import importlib.metadata
@@ -8,7 +6,15 @@ import os
 import platform
 import sys
 
-SUITES = {"fits": None, "trajectories": None, "indices": "sympy", "stiff": None, "scaling": None}
+SUITES = {
+    "commands": None,
+    "strata": None,
+    "fits": None,
+    "trajectories": None,
+    "indices": "sympy",
+    "stiff": None,
+    "scaling": None,
+}
 LIBRARIES = ("jax", "diffrax", "numpyro", "numpy", "scipy", "numba", "heyoka", "pystan")
 
 
@@ -18,12 +24,12 @@ def main():
     versions = ", ".join(f"{name} {installed.get(name, 'absent')}" for name in LIBRARIES)
     print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {versions}\n")
     print(
-        "| Job | Tool | Seconds | Times the first | Compiling (s) | Note |\n"
-        "|---|---|--:|--:|--:|---|"
+        "| Job | Tool | Seconds | Range | Times the first | Compiling (s) | Note |\n"
+        "|---|---|--:|--:|--:|--:|---|"
     )
     for suite in sys.argv[1:] or SUITES:
         if SUITES[suite] and SUITES[suite] not in installed:
-            print(f"| {suite} | skipped: needs {SUITES[suite]} | | | | |")
+            print(f"| {suite} | skipped: needs {SUITES[suite]} | | | | | |")
             continue
         rows = importlib.import_module(suite).run()
         for job in dict.fromkeys(row.job for row in rows):
@@ -34,6 +40,7 @@ def main():
                     job if row is own[0] else "",
                     row.tool,
                     f"{row.seconds:.3g}",
+                    "" if row.span is None else "{:.3g} to {:.3g}".format(*row.span),
                     f"{row.seconds / own[0].seconds:.3g}",
                     compiling,
                     row.note,

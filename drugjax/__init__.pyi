@@ -24,6 +24,8 @@ from .api.fit import load_fit as load_fit
 from .api.fit import numpyro_model as numpyro_model
 from .api.interventions import cheapest_change as cheapest_change
 from .api.interventions import control as control
+from .api.policy import Policy as Policy
+from .api.policy import policy as policy
 from .api.report import report as report
 from .api.sweep import sweep as sweep
 from .calibration.calibration import Calibration as Calibration

@@ -12,8 +12,10 @@ from hypothesis import strategies as st
 
 import drugjax as dj
 from drugjax.model import expression as ex
+from drugjax.model.calculus import tangents
 from drugjax.model.collect import collect
 from drugjax.model.description import describe
+from drugjax.model.model import equations_of
 from drugjax.model.parser import parse
 from drugjax.model.printer import to_text
 
@@ -205,3 +207,73 @@ def test_python_branches_get_advice():
 
 def test_the_printed_preset_gives_the_printed_result():
     assert dj.Deterrence().preset("printed").alpha == 0.003
+
+
+def test_a_custom_derivative_rule_is_kept(tmp_path):
+    @jax.custom_jvp
+    def rounded(x):
+        return jnp.floor(x)
+
+    rounded.defjvp(lambda primals, tangents: (rounded(*primals), 3 * tangents[0]))
+
+    class Ruled(dj.Model):
+        compartments = {"S": 1.0, "U": 0.01}
+        users = ("U",)
+        b: float = dj.parameter(0.0, range=(-10, 10))
+        c: float = 1.5
+
+        def flows(self, x, t):
+            contact = jax.nn.softplus(self.b) * rounded(self.c)
+            return {
+                "start": dj.Flow("S", "U", contact * x.S * x.U, new=True),
+                "stop": dj.Flow("U", "S", per_capita=0.5),
+            }
+
+    slopes = jax.grad(dj.r0)(Ruled())
+    np.testing.assert_allclose([slopes.b, slopes.c], [1.01, 3 * 2.02 * math.log(2)])
+    with pytest.warns(dj.DrugjaxWarning, match="derivative rule"):
+        dj.save_model(Ruled(), tmp_path / "ruled.toml")
+    assert float(dj.r0(dj.load_model(tmp_path / "ruled.toml"))) == pytest.approx(2.02 * math.log(2))
+
+
+def test_two_loads_of_a_file_and_a_pickled_copy_are_one_type():
+    first, second = dj.load_model(SIR), dj.load_model(SIR)
+    assert first == second == pickle.loads(pickle.dumps(first))
+    assert set(jax.tree.leaves(jax.tree.map(np.subtract, first, second))) == {0}
+
+
+def test_a_pickled_rate_without_a_written_form_still_works():
+    equations = equations_of(Unwritable())
+    copy = pickle.loads(pickle.dumps(equations))
+    assert copy == equations
+    np.testing.assert_allclose(copy.field(np.array([1.0, 1, 2]), (2.0, 0.5)), [-0.5, 0, 0.5])
+
+
+def test_the_new_keys_and_functions_take_no_name_away():
+    names = ("sum", "mix", "flow", "floor", "start", "strata", "events", "tallies", "max_step")
+    model = make({"X": 1}, dict.fromkeys(names, 0.1), [f"X>: ({' + '.join(names)}) * X"])
+    assert model.start == model.strata == 0.1
+    assert dj.simulate(model, [1])["X"][0] == pytest.approx(math.exp(-0.9), rel=1e-7)
+
+
+def test_a_long_chain_of_lets_is_refused_by_its_size():
+    lets = {"a0": "X", **{f"a{i + 1}": f"a{i} * X + {i + 1}" for i in range(26_000)}}
+    with pytest.raises(dj.InputError, match="50,000 operations"):
+        make({"X": 1}, {}, ["X>: a26000"], let=lets)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "exp(x) * sin(y) / cos(x * y)",
+        "x^y + sqrt(x) * log(y) - tanh(x)^2",
+        "abs(x - 2) % y + max(x, y)",
+    ],
+)
+def test_symbolic_derivatives_equal_those_of_jax(text):
+    def value(x, y, root):
+        return ex.evaluate([root], {"x": x, "y": y})[0]
+
+    slope = tangents([parse(text)], {"x": ex.number(2), "y": ex.number(-3)})[0]
+    expected = jax.jvp(lambda x, y: value(x, y, parse(text)), (1.3, 0.4), (2.0, -3.0))[1]
+    assert float(value(1.3, 0.4, slope)) == pytest.approx(float(expected))

@@ -1,3 +1,4 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,8 @@ from scipy.linalg import expm
 
 import drugjax as dj
 from drugjax.model.model import unpack
-from drugjax.solve.steppers import rosenbrock_step
+from drugjax.solve.linear_map import linear_map
+from drugjax.solve.steppers import TSIT5_ERROR, TSIT5_NODES, TSIT5_WEIGHTS, rosenbrock_step
 
 DECAY = make({"X": 1}, {"k": 0.5}, ["X>: k * X"])
 STEPPED = make(
@@ -152,3 +154,26 @@ def test_new_values_do_not_compile_again():
     dj.simulate(DECAY, [1.0])
     with jax.no_tracing():
         assert dj.simulate(DECAY.set(k=2, X=3), [0.5])["X"][0] == pytest.approx(3 / np.e)
+
+
+def test_the_explicit_step_has_the_tableau_of_diffrax():
+    tableau = diffrax.Tsit5.tableau
+    assert [list(row) for row in TSIT5_WEIGHTS] == [row.tolist() for row in tableau.a_lower]
+    assert (list(TSIT5_NODES), list(TSIT5_ERROR)) == (tableau.c.tolist(), tableau.b_error.tolist())
+
+
+def test_jax_still_lets_a_linear_map_bring_its_own_transpose():
+    def doubled(x):
+        # A wrong transpose, to show which of the two is used.
+        return linear_map(lambda k, v: k * v[0], lambda k, w: [5 * k * w], 2.0, [x], x)
+
+    ones = jnp.ones(2)
+    assert jax.jit(jax.vmap(doubled))(ones).tolist() == [2, 2]
+    assert jax.linear_transpose(jax.vmap(doubled), ones)(ones)[0].tolist() == [10, 10]
+
+
+def test_a_model_that_is_not_stiff_never_builds_the_stiff_solver(monkeypatch):
+    monkeypatch.setattr("drugjax.solve.motion.rosenbrock_step", None)
+    waves = make({"X": 2, "Y": 1}, {}, [">X: X", "X>Y: X * Y", "Y>: Y"])
+    x, y = dj.simulate(waves, [500]).values[0].tolist()
+    assert x + y - np.log(x * y) == pytest.approx(3 - np.log(2), rel=1e-6)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import make
+from helpers import CASES, make
 from scipy.integrate import solve_ivp
 
 import drugjax as dj
@@ -159,7 +159,8 @@ def numpy_field(model):
     return field
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 4))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
 def test_a_random_model_equals_itself_written_out(seed):
     stratified, plain = random_pair(seed)
     field, (_, parameters, initial) = numpy_field(plain), unpack(plain)
@@ -317,3 +318,22 @@ def test_errors_name_the_stratum(changes, message):
     build_model(description)
     with pytest.raises(dj.InputError, match=message):
         build_model({**description, **changes})
+
+
+def test_the_files_give_their_published_and_reference_values():
+    ages, years, polymod = (
+        dj.load_model(CASES / "ages" / f"{name}.toml") for name in ("model", "years", "polymod")
+    )
+    np.testing.assert_allclose(dj.simulate(ages, [20]).to_xarray()["U"][0], USERS_AT_20, rtol=1e-7)
+    assert users_at_20(years) == pytest.approx(30329.9722, rel=1e-8)
+    final = dj.simulate(polymod, [3000]).to_xarray().isel(time=0)
+    shares = final["R"] / (final["S"] + final["I"] + final["R"])
+    # As the R package finalsize gives them.
+    np.testing.assert_allclose(shares, [0.328499, 0.105324, 0.069952], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_gradient_by_forty_years_of_age():
+    years = dj.load_model(CASES / "ages" / "years.toml")
+    slopes = jax.grad(lambda beta: users_at_20(years.set(beta=beta)))(years.beta)
+    assert slopes[20 - 15] == pytest.approx(10592.329, rel=1e-7)

@@ -5,9 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import make
+from numpyro.infer.util import log_density
 from scipy.integrate import solve_ivp
+from scipy.stats import norm
 
 import drugjax as dj
 
@@ -175,3 +178,42 @@ def test_going_negative_between_saved_times_is_reported(arrivals):
     model = make({"U": 100}, {}, ["U>: 50", f">U: {arrivals}"])
     with pytest.warns(dj.DrugjaxWarning, match="U fell below zero"):
         assert dj.simulate(model, [1, 10])["U"].min() > 0
+
+
+# A window that opens at `at` and has an area of `width`, in each way that it can be written.
+WINDOWS = (
+    "(t > at) * (t < at + width)",
+    "where(abs(t - at - width / 2) < width / 2, 1, 0)",
+    "max(0, 1 - abs(t - at) / width)",
+    "max(0, min(t - at + width, at + width - t)) / width",
+    "(cos((t - at) / 100) > cos(width / 200))",
+    "(floor((t - at) / width) == 0)",
+    "((t - at) % 1000 < width)",
+    "exp(-pi * ((t - at) / width)^2)",
+    "(tanh((t - at) * 20 / width) - tanh((t - at - width) * 20 / width)) / 2",
+)
+
+
+@pytest.mark.slow
+def test_random_windows_are_met_in_a_solve_a_sweep_and_a_fit():
+    names = [f"X{i}" for i in range(len(WINDOWS))]
+    flows = [
+        f"{x}>: k / width * ({window}) * {x}" for x, window in zip(names, WINDOWS, strict=True)
+    ]
+    model = make(dict.fromkeys(names, 1000), {"k": 0.7, "at": 50.0, "width": 1.0}, flows)
+    rng, left = np.random.default_rng(0), 1000 * math.exp(-0.7)
+    windows = {
+        "at": rng.uniform(20, 80, 40),
+        "width": np.append(10 ** rng.uniform(-2, 0.7, 39), 0.01),
+    }
+    series = [dj.Observe([100], [400], f"Normal({x}, 50)", name=x) for x in names]
+    priors = {"at": "Uniform(0, 100)", "width": "Uniform(0, 10)"}
+    density = dj.numpyro_model(dj.Calibration(model, priors=priors, observe=series))
+    score = jax.jit(lambda values: log_density(density, (), {}, values)[0])
+    expected = len(names) * norm.logpdf(400, left, 50) - math.log(1000)
+    for at, width in zip(*windows.values(), strict=True):
+        found = dj.simulate(model.set(at=at, width=width), [100]).values
+        np.testing.assert_allclose(found, left, rtol=1e-6)
+        assert float(score({"at": at, "width": width})) == pytest.approx(expected, rel=1e-6)
+    swept = dj.sweep(model, pd.DataFrame(windows), until=100, outputs="final", progress=False)
+    np.testing.assert_allclose(swept["final"], left, rtol=1e-6)

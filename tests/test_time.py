@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import make
+from helpers import CASES, make
 from scipy.interpolate import PchipInterpolator
 
 import drugjax as dj
@@ -145,3 +145,8 @@ def test_a_counter_that_restarts_keeps_tiny_totals_exact():
 def test_bad_timing_is_named(more, message):
     with pytest.raises(dj.InputError, match=message):
         make({"X": 1}, {}, ["X>: X"], **more)
+
+
+def test_the_campaign_file():
+    found = dj.simulate(dj.load_model(CASES / "campaign" / "model.toml"), [5, 10])
+    np.testing.assert_allclose(found.values, CAMPAIGN, rtol=1e-7)

@@ -22,6 +22,7 @@ from drugjax.model.declarations import (
     ParameterInfo,
     compartment_info,
     parameter_field,
+    setting,
 )
 from drugjax.model.equations import Equations
 from drugjax.model.expression import TIME, Expr
@@ -42,7 +43,8 @@ from drugjax.model.strata import Axes, Strata
 from drugjax.model.validation import check, check_sizes
 
 _OPTIONAL = ("time_unit", "citation", "population", "labels")
-_NEW_SECTIONS = ("strata", "inputs", "events", "tallies", "start", "max_step")
+_FOR_REPORTS = ("units", "levers")
+_NEW_SECTIONS = ("strata", "inputs", "events", "tallies", "start", "max_step", "units", "levers")
 _NEW_OPERATIONS = ("floor", "%", "sum", "mix", "level", "flow")
 # One class for each description, so that two loads of a file are the same type of pytree.
 _classes: dict[bytes, type[Model]] = {}
@@ -180,6 +182,13 @@ def _class_of(description: Mapping[str, Any], text: str) -> type[Model]:
     for name, info in declared.parameters.items():
         metadata = {"name": name, "about": info.about, "range": info.range}
         fields[info.attribute] = parameter_field(info.default, metadata)
+    require_known("compartment", description.get("units", {}), named)
+    require_known(
+        "parameter", description.get("levers", ()), [*declared.parameters, *declared.inputs]
+    )
+    for key in _FOR_REPORTS:
+        if key in description and key in fields:
+            raise InputError(f"the key {key} cannot be used beside a parameter of that name")
     title = description.get("name", "model")
     namespace = {
         **({"strata": declared.strata.levels} if declared.strata else {}),
@@ -195,7 +204,7 @@ def _class_of(description: Mapping[str, Any], text: str) -> type[Model]:
         "name": title,
         "users": equations.users,
         "compartments": dict(description["compartments"]),
-        **{key: description[key] for key in _OPTIONAL if key in description},
+        **{key: description[key] for key in (*_OPTIONAL, *_FOR_REPORTS) if key in description},
     }
     class_name = "".join(word.capitalize() for word in re.findall("[A-Za-z]+", title)) + "Model"
     return type(Model)(class_name, (Model,), namespace)  # type: ignore[misc, no-any-return]
@@ -247,6 +256,7 @@ def describe(model: Model) -> dict[str, Any]:
         return {"by": _strata_names(axes)} if (axes := equations.axes_of(name)) else {}
 
     values = model.parameters
+    units, levers = (setting(type(model), key) for key in _FOR_REPORTS)
     further = {
         "start": start_of(model),
         "max_step": equations.max_step,
@@ -267,6 +277,8 @@ def describe(model: Model) -> dict[str, Any]:
         "name": title_of(model),
         **{key: getattr(model, key) for key in _OPTIONAL if getattr(model, key)},
         "users": list(equations.users),
+        **({"levers": list(levers)} if isinstance(levers, list | tuple) and levers else {}),
+        **({"units": dict(units)} if isinstance(units, Mapping) and units else {}),
         **{key: further[key] for key in ("start", "max_step", "strata") if further[key]},
         "compartments": {name: compartment(name) for name in equations.compartments},
         "parameters": {

@@ -145,7 +145,9 @@ class Motion:
         self, plan: Plan, modes: Any, constants: Any, at: Any, goal: Any, *state: Any
     ) -> Any:
         board, known = self.board, self.board.with_modes(constants, modes)
-        length = jnp.where(plan.end == End.SAVED_TIME, goal - at, plan.length)
+        # An ordinary step ends at a fixed time, wherever a moving switch has put its start.
+        length = plan.length + (jax.lax.stop_gradient(at) - at)
+        length = jnp.where(plan.end == End.SAVED_TIME, goal - at, length)
         if board.scheduled:
             due = entry(board.dues(known), plan.place) - constants[START]
             length = jnp.where(plan.end == End.SCHEDULED, due - at, length)
