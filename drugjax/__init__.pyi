@@ -16,6 +16,9 @@ from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.sensitivity import trajectory_sensitivity as trajectory_sensitivity
 from .analysis.summary import Reproduction as Reproduction
 from .analysis.summary import reproduction as reproduction
+from .api.chance import extinction as extinction
+from .api.chance import posterior_extinction as posterior_extinction
+from .api.chance import simulate_runs as simulate_runs
 from .api.fit import Fit as Fit
 from .api.fit import backtest as backtest
 from .api.fit import fit as fit
@@ -37,6 +40,8 @@ from .catalogue import Burkina as Burkina
 from .catalogue import Deterrence as Deterrence
 from .catalogue import Media as Media
 from .catalogue import RiskGroups as RiskGroups
+from .chance.extinction import Extinction as Extinction
+from .chance.summary import Runs as Runs
 from .checks.backtest import Backtest as Backtest
 from .checks.forecast import Forecast as Forecast
 from .checks.identifiability import Identifiability as Identifiability
@@ -69,6 +74,7 @@ from .reports.model_plots import plot_varied as plot_varied
 from .reports.r0_plots import plot_bifurcation as plot_bifurcation
 from .reports.r0_plots import plot_indices as plot_indices
 from .reports.r0_plots import plot_r0_contours as plot_r0_contours
+from .reports.run_plots import plot_runs as plot_runs
 from .solve.simulate import Trajectory as Trajectory
 from .solve.simulate import simulate as simulate
 from .solve.status import Status as Status
