@@ -64,6 +64,14 @@ def test_a_saved_model_opens_without_its_tables(tmp_path):
     assert describe(dj.load_model(tmp_path / "m.toml")) == describe(model)
 
 
+def test_levers_and_units_are_read_inherited_and_saved(load, tmp_path):
+    load('base = "sahtr"\nlevers = ["omega"]\n[units]\nH = "patients"')
+    dj.save_model(dj.load_model(tmp_path / "m.toml"), tmp_path / "saved.toml")
+    assert tomllib.loads((tmp_path / "saved.toml").read_text())["format"] == 2
+    found = load('base = "saved.toml"')
+    assert (list(found["levers"]), found["units"]["H"]) == (["omega"], "patients")
+
+
 def test_a_model_stored_in_format_2_opens_whole():
     stored, source = (dj.load_model(EXAMPLES / name) for name in ("saved.toml", "regions.toml"))
     assert describe(stored) == describe(source)

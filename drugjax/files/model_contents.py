@@ -19,10 +19,19 @@ from drugjax.model.strata import Strata
 from drugjax.tables.clock import Clock
 from drugjax.tables.strata_table import read_levels
 
-_SINGLE = ("name", "time_unit", "citation", "population", "users", "max_step")
+_SINGLE = ("name", "time_unit", "citation", "population", "users", "levers", "max_step")
 # A name is defined in one of these, so a file that redefines it takes it out of its base's others.
 _DEFINITIONS = ("parameters", "inputs", "let")
-_SECTIONS = ("strata", "compartments", "labels", *_DEFINITIONS, "flows", "events", "tallies")
+_SECTIONS = (
+    "strata",
+    "compartments",
+    "labels",
+    "units",
+    *_DEFINITIONS,
+    "flows",
+    "events",
+    "tallies",
+)
 
 
 @dataclass(frozen=True)
@@ -152,6 +161,8 @@ def _inherited(document: schema.ModelFile, base: Contents) -> dict[str, Any]:
     found["compartments"] = {n: _explicit(v, strata) for n, v in found["compartments"].items()}
     for key, other in itertools.permutations(_DEFINITIONS, 2):
         found[key] = {n: v for n, v in found[key].items() if n not in getattr(document, other)}
+    if "levers" in found:
+        found["levers"] = [name for name in found["levers"] if name not in document.let]
     return found
 
 

@@ -140,12 +140,14 @@ class ModelFile(Document):
     citation: str | None = None
     population: Positive | None = None
     users: list[str] | None = None
+    levers: list[str] | None = None
     start: Moment | None = None
     origin: dt.date | dt.datetime | None = None
     max_step: Positive | None = None
     strata: dict[str, Stratum] = {}
     compartments: dict[str, AnyCompartment] = {}
     labels: dict[str, str] = {}
+    units: dict[str, str] = {}
     parameters: dict[str, AnyParameter] = {}
     inputs: dict[str, AnyInput] = {}
     let: dict[str, str | float] = {}
