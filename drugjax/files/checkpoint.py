@@ -1,5 +1,6 @@
 """A sweep's finished chunks, kept beside its result until that is whole."""
 
+import functools
 import hashlib
 import json
 import shutil
@@ -11,21 +12,27 @@ import numpy as np
 from drugjax.errors import InputError
 from drugjax.files.output import writing
 from drugjax.sweeps.designs import Design
-from drugjax.sweeps.job import Job, Results
+from drugjax.sweeps.job import Job
+from drugjax.sweeps.layout import Results
 
 
 def fingerprint(job: Job, design: Design, size: int) -> str:
     """Changes with anything that changes a chunk's numbers."""
-    state, parameters = (
-        job.base[len(job.equations.parameters) :],
-        job.base[: len(job.equations.parameters)],
+    equations = job.layout.equations
+    parameters, initial = job.equations.split(job.base)
+    moves = [move for jump in equations.jumps for move in jump.transfers]
+    roots = [*equations.derivatives, *(move.rate for move in moves)]
+    roots += [v for jump in equations.jumps for v in (*jump.at, jump.every, jump.until) if v]
+    traced = jax.make_jaxpr(functools.partial(equations.evaluate, roots))(
+        equations.state(equations.padded(initial)), parameters, 0.0
     )
-    traced = jax.make_jaxpr(job.equations.field)(state, parameters, 0.0)
-    marks = [flow.new for flow in job.equations.flows]
     settings = [
-        job.equations.inputs,
-        job.equations.users,
-        marks,
+        equations.inputs,
+        equations.users,
+        [flow.new for flow in equations.flows],
+        [[ends.tolist() for ends in equations.channels(move)] for move in moves],
+        [(len(jump.at), jump.every is None, jump.until is None) for jump in equations.jumps],
+        equations.max_step,
         job.names,
         job.variables,
         job.start,

@@ -1,22 +1,29 @@
 """A sweep written as netCDF, Zarr or CSV, one chunk at a time."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from drugjax.errors import InputError
+from drugjax.files.output import as_text_cell
 from drugjax.sweeps.designs import Design
-from drugjax.sweeps.job import STATUS_ATTRIBUTES, VARIABLES, Job, Results, member_dimensions
+from drugjax.sweeps.layout import (
+    STATUS_ATTRIBUTES,
+    Layout,
+    Results,
+    grid_axes,
+    member_dimensions,
+    stored_name,
+)
 
-FORMAT = 1
 SUFFIXES = (".nc", ".zarr", ".csv")
 _VALUES_PER_ZARR_CHUNK = 2**19
+_VARIED = {"drugjax_role": "varied"}
 
 
 def require_sweep_suffix(path: Path) -> None:
@@ -53,21 +60,31 @@ def _fill(arrays: dict[str, Any], design: Design, chunks: Iterable[Results]) -> 
         first += done
 
 
-def _layout(
-    job: Job, design: Design
-) -> Iterator[tuple[str, tuple[str, ...], tuple[int, ...], Any, dict[str, Any]]]:
-    """Each array's name, dimensions, shape, type and attributes."""
-    dims, inputs = member_dimensions(design), () if design.kind == "grid" else job.names
+class _Array(NamedTuple):
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    kind: type
+    attributes: dict[str, Any]
+
+
+def _arrays(layout: Layout, design: Design) -> Iterator[_Array]:
+    dims = member_dimensions(design)
+    inputs = [stored_name(name) for name in layout.varied if design.kind != "grid"]
+    # xarray splits the list of coordinates at spaces; `open_sweep` adds those that hold one.
+    listed = " ".join(name for name in inputs if name.split() == [name])
     for name in inputs:
-        yield name, dims, design.shape, np.float64, {}
-    for name in job.variables:
-        attributes: dict[str, Any] = {"coordinates": " ".join(inputs)} if inputs else {}
-        attributes |= STATUS_ATTRIBUTES if name == "status" else {}
-        yield (
-            name,
-            (*dims, *VARIABLES[name]),
-            (*design.shape, *job.shape_of(name)),
-            np.int8 if name == "status" else np.float64,
+        yield _Array(
+            name, dims, design.shape, np.float64, {} if name.split() == [name] else _VARIED
+        )
+    for variable in layout.variables:
+        attributes: dict[str, Any] = {"coordinates": listed} if listed else {}
+        attributes |= STATUS_ATTRIBUTES if variable.name == "status" else {}
+        yield _Array(
+            variable.name,
+            (*dims, *variable.dims),
+            (*design.shape, *layout.shape_of(variable)),
+            np.int8 if variable.name == "status" else np.float64,
             attributes,
         )
 
@@ -79,29 +96,31 @@ def _zarr_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
     )
 
 
-def _write_csv(path: Path, job: Job, chunks: Iterable[Results]) -> None:
-    headings = list(job.names)
-    for name in job.variables:
-        labels = itertools.product(*(job.coordinates[dim] for dim in VARIABLES[name]))
-        headings += [f"{name}[{' '.join(map(str, label))}]" if label else name for label in labels]
+def _write_csv(path: Path, layout: Layout, chunks: Iterable[Results]) -> None:
+    labels = [*layout.varied, *(own for name in layout.outputs for own in layout.headings(name))]
+    headings = list(map(as_text_cell, labels))
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, results in enumerate(chunks):
             columns = [
                 results[name].reshape(len(results["status"]), -1)
-                for name in (*job.names, *job.variables)
+                for name in (*layout.varied, *layout.outputs)
             ]
             table = pd.DataFrame(np.hstack(columns), columns=headings).astype({"status": int})
             table.to_csv(file, header=number == 0, index=False)
 
 
 def write_sweep(
-    path: Path, job: Job, design: Design, attributes: dict[str, Any], chunks: Iterable[Results]
+    path: Path,
+    layout: Layout,
+    design: Design,
+    attributes: dict[str, Any],
+    chunks: Iterable[Results],
 ) -> None:
     """`chunks` come in order, each with the varied values as well as the results."""
     if path.suffix == ".csv":
-        _write_csv(path, job, chunks)
+        _write_csv(path, layout, chunks)
         return
-    axes = {**(design.given if design.kind == "grid" else {}), **job.coordinates}
+    axes, chunks = {**grid_axes(design), **layout.coordinates}, map(layout.unfolded, chunks)
     frame = xr.Dataset(
         coords={k: np.array(v, object) if isinstance(v, list) else v for k, v in axes.items()},
         attrs=attributes,
@@ -112,7 +131,7 @@ def write_sweep(
 
         frame.to_zarr(path, consolidated=False)
         group = zarr.open_group(path, mode="r+")
-        for name, dims, shape, kind, notes in _layout(job, design):
+        for name, dims, shape, kind, notes in _arrays(layout, design):
             arrays[name] = group.create_array(
                 name,
                 shape=shape,
@@ -129,7 +148,7 @@ def write_sweep(
     with h5netcdf.File(path, "a") as file:
         if design.kind != "grid":
             file.dimensions["member"] = design.count
-        for name, dims, _, kind, notes in _layout(job, design):
+        for name, dims, _, kind, notes in _arrays(layout, design):
             arrays[name] = file.create_variable(name, dims, kind)
             arrays[name].attrs.update(notes)
         _fill(arrays, design, chunks)
@@ -138,5 +157,10 @@ def write_sweep(
 def open_sweep(path: Path) -> xr.Dataset:
     """A saved sweep whose arrays are read only when they are used."""
     if path.suffix == ".zarr":
-        return xr.open_dataset(path, engine="zarr", consolidated=False)
-    return xr.open_dataset(path, engine="h5netcdf")
+        stored = xr.open_dataset(path, engine="zarr", consolidated=False)
+    else:
+        stored = xr.open_dataset(path, engine="h5netcdf")
+    varied = [name for name, array in stored.data_vars.items() if array.attrs == _VARIED]
+    labelled = stored.set_coords(varied)
+    labelled.set_close(stored.close)
+    return labelled

@@ -59,12 +59,29 @@ def targets_of(equations: Equations, labels: Sequence[str]) -> tuple[Target, ...
     return targets
 
 
+def one_by_one(equations: Equations, labels: Sequence[str]) -> dict[str, str]:
+    """Each cell that these parameters' labels cover, with its label. A factor stays whole."""
+    declared = [name for name in equations.parameters if "." not in name]
+    require_known("parameter", list(map(name_in, labels)), declared)
+    found = {}
+    for label, group in zip(labels, map(group_of, targets_of(equations, labels)), strict=True):
+        cells = [label] if group.scaled else [equations.inputs[place] for place in group.places]
+        found.update(dict.fromkeys(cells, label))
+    return found
+
+
 def sources_of(varied: Sequence[Target], count: int) -> tuple[Int[np.ndarray, " input"], Any]:
     """For each input, the varied value that changes it, or -1; and whether that is a factor."""
     rows, scaled = np.full(count, -1), np.zeros(count, bool)
     for row, group in enumerate(map(group_of, varied)):
         rows[list(group.places)], scaled[list(group.places)] = row, group.scaled
     return rows, scaled
+
+
+def own_values(varied: Sequence[Target], base: np.ndarray) -> Float[np.ndarray, " varied"]:
+    """The values that change nothing. NaN for one that would set unequal cells alike."""
+    own = [np.ones(1) if g.scaled else base[list(g.places)] for g in map(group_of, varied)]
+    return np.array([np.nan if np.ptp(cells) else cells[0] for cells in own])
 
 
 def flat_inputs(
@@ -75,6 +92,19 @@ def flat_inputs(
         places = list(group.places)
         inputs[places] = inputs[places] * row if group.scaled else row
     return inputs
+
+
+def slopes_by(
+    varied: Sequence[Target], base: np.ndarray, by_input: Float[np.ndarray, "input member"]
+) -> Float[np.ndarray, "varied member"]:
+    """Derivatives by the inputs, as derivatives by the varied values."""
+    return np.array(
+        [
+            (base[list(g.places)] if g.scaled else np.ones(len(g.places)))
+            @ by_input[list(g.places)]
+            for g in map(group_of, varied)
+        ]
+    )
 
 
 def assembled(

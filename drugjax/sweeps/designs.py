@@ -2,6 +2,7 @@
 once.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -12,8 +13,11 @@ import numpy as np
 from jaxtyping import Float
 
 from drugjax.errors import InputError, require_count, require_known
-from drugjax.model.model import Model, checked, limits_of
-from drugjax.solve.batch import Values
+from drugjax.model.model import Model, checked, equations_of, limits_of
+from drugjax.solve.batch import Batch, Values
+from drugjax.solve.simulate import ANY_NUMBER, warn_about_timing
+from drugjax.solve.system import warn_if_blind
+from drugjax.solve.varying import Target, group_of, name_in
 
 MAX_MEMBERS = 10**9
 MAX_AXIS = 20_000_000
@@ -57,6 +61,11 @@ class Design:
                 low, high = np.array(columns).T[:, :, None]
                 yield low + (high - low) * unit
 
+    def member(self, number: int) -> Values:
+        size = 2**16
+        chunk = next(itertools.islice(self.chunks(size), number // size, None))
+        return [row[[number % size]] for row in chunk]
+
     def _latin(self, first: int, last: int) -> Float[np.ndarray, "varied member"]:
         members = np.arange(first, last, dtype=np.uint64)
         keys = np.random.default_rng(self.seed).integers(
@@ -99,16 +108,48 @@ def checked_ranges(model: Model, ranges: Mapping[str, Any]) -> dict[str, np.ndar
     return given
 
 
+def limits_for(model: Model, label: str, target: Target, base: np.ndarray) -> tuple[float, float]:
+    """The values that keep every cell which this label changes within its range."""
+    low, high = limits_of(model).get(name_in(label), ANY_NUMBER)
+    group = group_of(target)
+    cells = base[list(group.places)]
+    if name_in(label).endswith(".times"):
+        return (1.0, 1.0) if group.scaled else (cells.max(), cells.min())
+    if not group.scaled:
+        return low, high
+    if not cells.any():
+        raise InputError(f"{label} multiplies values that are all 0, so it changes nothing")
+    ends = np.sort(np.array([[low], [high]]) / cells[None, cells != 0], 0) + 0.0
+    return float(ends[0].max()), float(ends[1].min())
+
+
 def _checked(model: Model, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    limits = limits_of(model)
-    require_known("parameter or compartment", list(given), limits)
-    values = {name: np.atleast_1d(checked(name, given[name], limits[name])) for name in given}
+    if odd := [name for name in given if not isinstance(name, str)]:
+        raise InputError(f"{odd[0]!r} is not the name of a parameter or compartment")
+    own = Batch.of(model, list(given), [])
+    values = {
+        name: np.atleast_1d(checked(name, given[name], limits_for(model, name, target, own.base)))
+        for name, target in zip(given, own.varied, strict=True)
+    }
     for name, column in values.items():
         if column.ndim != 1 or not len(column):
             raise InputError(f"{name} needs a list of values")
     if not values:
         raise InputError("nothing varies: give at least one parameter")
     return values
+
+
+def warn_about_timing_over(
+    model: Model, given: Mapping[str, np.ndarray], start: float, end: float
+) -> None:
+    """As `simulate` warns, with each event that a varied parameter dates at its earliest."""
+    equations = equations_of(model)
+    if equations.uses_time:
+        dates = [own for jump in equations.jumps for own in (*jump.at, jump.until) if own]
+        dating = {name for date in dates for name in date.names}
+        earliest = {name: values.min() for name, values in given.items() if name in dating}
+        warn_if_blind(equations)
+        warn_about_timing(model.set(**earliest), start, end)
 
 
 def make_design(

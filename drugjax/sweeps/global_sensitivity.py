@@ -4,99 +4,136 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 from scipy import stats
 
 from drugjax.analysis.batch_r0 import batch_r0
+from drugjax.analysis.counters import note_on, set_aside
 from drugjax.analysis.equilibria import long_run_state, require_autonomous
-from drugjax.analysis.sensitivity import output_expression, output_through_time
-from drugjax.errors import InputError, NumericalError, require_count
+from drugjax.analysis.sensitivity import output_expression
+from drugjax.errors import InputError, require_count
 from drugjax.model.equations import Equations
 from drugjax.model.expression import Expr
-from drugjax.model.model import Model, checked, limits_of
+from drugjax.model.model import Model, checked, equations_of, start_of
 from drugjax.solve.batch import Batch, Kernel, evaluate, evaluate_with_retry, with_status
+from drugjax.solve.integrate import Method, integrate
+from drugjax.solve.march import Problem
 from drugjax.solve.simulate import checked_times
-from drugjax.solve.status import REASONS, Status
-from drugjax.sweeps.designs import checked_ranges
-from drugjax.sweeps.kernels import endemic_kernel, trajectory_kernels
+from drugjax.solve.system import has_lanes
+from drugjax.solve.varying import FACTOR, Target, assembled, group_of, own_values, slopes_by
+from drugjax.sweeps.designs import checked_ranges, limits_for, warn_about_timing_over
+from drugjax.sweeps.failures import succeeded
+from drugjax.sweeps.kernels import LANES, MAX_STEPS, solved, solver_kernel
 
 _RESAMPLES, _RTOL = 400, 1e-7
 
 
 def default_ranges(model: Model, spread: float) -> dict[str, tuple[float, float]]:
-    """Each non-zero parameter, give or take a share of itself, within its allowed range."""
-    limits, spread = limits_of(model), checked("spread", spread, (1e-6, 1))
-    ranges = {
-        n: np.clip([v - spread * abs(v), v + spread * abs(v)], *limits[n])
-        for n, v in model.parameters.items()
-    }
+    """Each non-zero parameter, give or take a share of itself, within its allowed range.
+
+    One with strata moves as a whole, by a factor.
+    """
+    spread, equations = checked("spread", spread, (1e-6, 1)), equations_of(model)
+    labels = [
+        name + FACTOR * bool(equations.axes_of(name))
+        for name, value in model.parameters.items()
+        if np.any(value)
+    ]
+    own, ranges = Batch.of(model, labels, []), {}
+    for label, target, v in zip(labels, own.varied, own_values(own.varied, own.base), strict=True):
+        ends = [v - spread * abs(v), v + spread * abs(v)]
+        ranges[label] = np.clip(ends, *limits_for(model, label, target, own.base))
     return {name: (float(low), float(high)) for name, (low, high) in ranges.items() if low < high}
 
 
-def _succeeded(rows: np.ndarray) -> np.ndarray:
-    if len(failed := np.flatnonzero(rows[-1])):
-        reason = REASONS[Status(int(rows[-1, failed[0]]))]
-        raise NumericalError(
-            f"{len(failed):,} parameter sets gave no output, so narrow the ranges: {reason}"
-        )
-    return rows[:-1]
-
-
-def _slopes(
+def _timed_value(
     equations: Equations,
+    method: Method | None,
     output: Expr,
-    endemic: bool,
-    varied: tuple[int, ...],
     parameters: Any,
     initial: Any,
-    at: Any,
+    start: Any,
+    times: Any,
 ) -> Array:
-    def value(*inputs: Any) -> Any:
-        parameters, initial = equations.split(inputs)
-        if endemic:
-            state, status = long_run_state(equations, parameters, initial)
-            return equations.evaluate([output], tuple(state), parameters)[0], status
-        series, status = output_through_time(
-            equations, output, parameters, initial, jnp.zeros(()), at, _RTOL
-        )
-        return series[0], status
+    result = solved(equations, method, Problem(parameters, initial, start, times), _RTOL)
+    value = equations.with_tallies().stacked([output], result.states[0], parameters, times[0])
+    return with_status([value], result.status)
 
-    slopes, status = jax.grad(value, varied, has_aux=True)(*parameters, *initial)
-    return with_status(slopes, status)
+
+def _timed_slopes(
+    equations: Equations,
+    method: Method,
+    output: Expr,
+    varied: tuple[Target, ...],
+    base: Array,
+    values: Array,
+    start: Any,
+    times: Any,
+) -> Array:
+    whole = equations.with_tallies()
+
+    def value(values: Array) -> Any:
+        parameters, initial = assembled(equations, varied, base, values)
+        problem = Problem(parameters, whole.padded(initial), start, times)
+        states, status = integrate(whole, method, problem, _RTOL, MAX_STEPS)
+        return whole.evaluate([output], states[0], parameters, times[0])[0], status
+
+    slopes, status = jax.grad(value, has_aux=True)(values)
+    return with_status([slopes], status)
+
+
+def _settled(
+    equations: Equations,
+    output: Expr,
+    slopes: bool,
+    varied: tuple[Target, ...],
+    base: Array,
+    values: Array,
+) -> Array:
+    def value(values: Array) -> Any:
+        parameters, initial = assembled(equations, varied, base, values)
+        state, status = long_run_state(equations, parameters, initial)
+        return equations.evaluate([output], state, parameters)[0], status
+
+    found, status = (jax.grad(value, has_aux=True) if slopes else value)(values)
+    return with_status([found], status)
 
 
 def _outputs(
-    batch: Batch, count: int, output: str | None, at: float | str | None
+    batch: Batch, count: int, output: str | None, at: float | str | None, start: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The output of every member, and the gradient of the first `count`."""
-    equations, first = batch.equations, batch.take(slice(count))
+    equations, first, rows = batch.equations, batch.take(slice(count)), len(batch.varied) + 1
     if at is None:
         if output not in (None, "r0", "R0"):
             raise InputError(f'the output {output!r} needs at: a time, or "endemic"')
-        if max(batch.varied) >= len(equations.parameters):
+        if max(max(group_of(own).places) for own in batch.varied) >= len(equations.parameter_cells):
             raise InputError("R0's global sensitivity is to parameters, not initial values")
-        return _succeeded(batch_r0(batch))[0], _succeeded(batch_r0(first, "gradient"))[1:][
-            list(batch.varied)
-        ]
-    expression, endemic = output_expression(equations, output), at == "endemic"
-    times = checked_times([0.0 if endemic else at])
-    if endemic:
+        values = succeeded(batch, batch_r0(batch))[0]
+        by_cell = succeeded(first, batch_r0(first, "gradient"))[1:]
+        return values, slopes_by(batch.varied, batch.base, by_cell)
+    # The default output is of people, so it leaves out the tallies.
+    expression = output_expression(equations.with_tallies() if output else equations, output)
+    if at == "endemic":
         require_autonomous(equations)
-        states = _succeeded(evaluate(endemic_kernel(equations), batch))
+        endless = {*set_aside(equations), *dict(equations.tallies)}
+        if named := sorted(expression.names & endless):
+            raise InputError(f"{note_on(named)[0].partition(' and w')[0]}; give at a time")
+        found = evaluate(Kernel(_settled, 2, (expression, False), takes_values=True), batch)
+        kernel, timing = Kernel(_settled, rows, (expression, True), takes_values=True), []
     else:
-        states = _succeeded(
-            evaluate_with_retry(
-                *trajectory_kernels(equations, 1, False), batch, np.float64(0), times, _RTOL
-            )
+        timing = [np.float64(start), checked_times([at], start)]
+        quick = Kernel(_timed_value, 2, (None, expression), LANES)
+        found = evaluate_with_retry(
+            quick if has_lanes(equations.with_tallies()) else None,
+            solver_kernel(_timed_value, 2, expression),
+            batch,
+            *timing,
         )
-    given = dict(zip(batch.varied, batch.values, strict=True))
-    parameters = [given.get(i, batch.base[i]) for i in range(len(equations.parameters))]
-    values = np.asarray(equations.stacked([expression], states, parameters, times[0])[0])
-    kernel = Kernel(_slopes, len(batch.varied) + 1, (expression, endemic, batch.varied))
-    return values, _succeeded(evaluate(kernel, first, times))
+        kernel = solver_kernel(_timed_slopes, rows, expression, takes_values=True)
+    return succeeded(batch, found)[0], succeeded(first, evaluate(kernel, first, *timing))
 
 
 def _sobol(a: np.ndarray, b: np.ndarray, mixed: np.ndarray) -> np.ndarray:
@@ -132,6 +169,7 @@ def global_sensitivity(
     """How much each input, uniform on its range, moves R0; or moves `output` at time `at`.
 
     `at` may also be "endemic". Without `vary`, every parameter moves by `spread` either way.
+    With strata, `output` is summed over them, and `vary` takes "beta[15-24]" or the factor "beta*".
     `dgsm` is the mean squared derivative, scaled to be an upper bound on the total index.
     """
     ranges = checked_ranges(model, vary or default_ranges(model, spread))
@@ -145,9 +183,10 @@ def global_sensitivity(
         for half in np.split(stats.qmc.Sobol(2 * size, rng=seed).random(count).T, 2)
     )
     mixed = [np.where(np.arange(size)[:, None] == i, b, a) for i in range(size)]
-    values, slopes = _outputs(
-        Batch.of(model, list(ranges), np.hstack([a, b, *mixed])), count, output, at
-    )
+    batch, start = Batch.of(model, list(ranges), np.hstack([a, b, *mixed])), start_of(model)
+    values, slopes = _outputs(batch, count, output, at, start)
+    if at is not None and at != "endemic":
+        warn_about_timing_over(model, ranges, start, float(at))
     rows = values.reshape(size + 2, count)
     if not np.isfinite(rows).all() or rows[:2].std() <= 1e-12 * np.abs(rows).max():
         raise InputError(

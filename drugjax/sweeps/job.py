@@ -1,13 +1,12 @@
 """A sweep's outputs, and how one chunk of it is computed."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from jaxtyping import Bool
 
 from drugjax.analysis.batch_r0 import batch_r0, r0_kernels
@@ -15,34 +14,20 @@ from drugjax.analysis.drug_free import require_r0, why_no_r0
 from drugjax.analysis.equilibria import require_autonomous
 from drugjax.errors import InputError, require_known
 from drugjax.model.equations import Equations
-from drugjax.model.model import Model, unpack
+from drugjax.model.model import Model
 from drugjax.model.parser import finite_number
 from drugjax.solve.batch import Batch, Kernel, Rows, Values, evaluate_with_retry
-from drugjax.solve.simulate import checked_times, checked_tolerance
+from drugjax.solve.simulate import MAX_SAVED, checked_times, checked_tolerance
 from drugjax.solve.status import Status
+from drugjax.solve.varying import Target, own_values
 from drugjax.sweeps.designs import Design
 from drugjax.sweeps.kernels import endemic_kernel, gradient_kernel, trajectory_kernels
+from drugjax.sweeps.layout import VARIABLES, Layout, Results
 
-# Each variable's dimensions, after those of the members.
-VARIABLES = {
-    "r0": (),
-    "indices": ("parameter",),
-    "endemic": ("compartment",),
-    "final": ("compartment",),
-    "peak": ("compartment",),
-    "peak_time": ("compartment",),
-    "trajectory": ("time", "compartment"),
-    "gradients": ("compartment", "input"),
-    "status": (),
-}
 OUTPUTS = tuple(name for name in VARIABLES if name not in ("peak_time", "status"))
-STATUS_ATTRIBUTES = {
-    "flag_values": [int(status) for status in Status],
-    "flag_meanings": " ".join(status.name.lower() for status in Status),
-}
+MAX_PEAK_CELLS = 2_000  # the second solve saves every cell at every cell's peak
 _TIMED = {"final", "peak", "trajectory", "gradients"}
 _VALUES_PER_CHUNK = 2**22
-Results = dict[str, np.ndarray]  # members on the first axis
 KernelRows = dict[str, Rows]  # what each of a job's kernels returned
 
 
@@ -53,43 +38,39 @@ class Job:
     equations: Equations
     base: np.ndarray
     names: tuple[str, ...]
+    varied: tuple[Target, ...]
     outputs: tuple[str, ...]
     start: float
     times: np.ndarray
     rtol: float
 
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.equations.with_tallies(), self.variables, self.times, self.names)
+
     @property
-    def coordinates(self) -> dict[str, Any]:
-        known = {
-            "parameter": list(self.equations.parameters),
-            "compartment": list(self.equations.compartments),
-            "time": self.times,
-            "input": list(self.names),
-        }
-        return {dim: known[dim] for name in self.variables for dim in VARIABLES[name]}
+    def runs_through_time(self) -> bool:
+        return not _TIMED.isdisjoint(self.outputs)
 
     @property
     def variables(self) -> tuple[str, ...]:
         extra = ["status", "peak_time"] if "peak" in self.outputs else ["status"]
         return tuple(name for name in VARIABLES if name in (*self.outputs, *extra))
 
-    def shape_of(self, name: str) -> tuple[int, ...]:
-        return tuple(len(self.coordinates[dim]) for dim in VARIABLES[name])
-
     @property
     def width(self) -> int:
         """Numbers for each member."""
-        return len(self.names) + sum(math.prod(self.shape_of(name)) for name in self.variables)
+        return len(self.names) + sum(math.prod(self.layout.flat_shape(n)) for n in self.variables)
 
     @property
     def chunk_size(self) -> int:
         # Outputs that cost a solve for each member get chunks that still finish in seconds.
         most = 2**12 if {"endemic", "gradients"} & set(self.outputs) else 2**18
+        most = min(most, 2**12) if self.equations.strata else most
         return min(most, 2 ** max(0, int(math.log2(_VALUES_PER_CHUNK / self.width))))
 
-    @property
-    def _varied(self) -> tuple[int, ...]:
-        return tuple(map(self.equations.inputs.index, self.names))
+    def batch(self, values: Values, first: int = 0) -> Batch:
+        return Batch(self.equations, self.base, self.varied, values, first)
 
     @property
     def _stops(self) -> np.ndarray:
@@ -100,7 +81,7 @@ class Job:
         equations, wanted = self.equations, set(self.outputs)
         kernels = {}
         if wanted & {"r0", "indices"}:
-            kernels["r0"] = r0_kernels(equations, "indices" if "indices" in wanted else "r0")
+            kernels["r0"] = r0_kernels(equations, "named_indices" if "indices" in wanted else "r0")
         if "endemic" in wanted:
             kernels["endemic"] = None, endemic_kernel(equations)
         if wanted & {"final", "peak", "trajectory"}:
@@ -108,7 +89,7 @@ class Job:
                 equations, len(self._stops), "peak" in wanted
             )
         if "gradients" in wanted:
-            kernels["gradients"] = None, gradient_kernel(equations, self._varied)
+            kernels["gradients"] = None, gradient_kernel(equations, len(self.varied))
         return kernels
 
     def empty(self, count: int) -> KernelRows:
@@ -116,7 +97,7 @@ class Job:
 
     def compute(self, values: Values, first: int, out: KernelRows | None = None) -> KernelRows:
         """One chunk, which starts at member `first` of the sweep."""
-        batch = Batch(self.equations, self.base, self._varied, values, first)
+        batch = self.batch(values, first)
         timing = (np.float64(self.start), self._stops, np.float64(self.rtol))
         return {
             name: evaluate_with_retry(
@@ -126,13 +107,13 @@ class Job:
         }
 
     def results(self, rows: KernelRows) -> Results:
-        """The variables, as views of the rows."""
-        found = {name: own[:-1] for name, own in rows.items()}
+        """The flat outputs, as views of the rows, and which cells fell below zero."""
+        found = {name: own[: -2 if name in _TIMED else -1] for name, own in rows.items()}
         statuses = [own[-1] for own in rows.values()]
         if "r0" in found:
             found["r0"], found["indices"] = np.split(found["r0"], [1])
         if "trajectory" in found:
-            size = len(self.equations.compartments)
+            size = self.layout.equations.size
             path, tops = np.split(found["trajectory"], [len(self._stops) * size])
             found.update(trajectory=path, peak=tops[:size], peak_time=tops[size:])
             if "final" in self.outputs:
@@ -140,25 +121,35 @@ class Job:
         found["status"] = statuses[0].astype(np.int8)
         for later in statuses[1:]:
             found["status"] = np.where(found["status"], found["status"], later.astype(np.int8))
-        return {
-            name: np.moveaxis(found[name].reshape(*self.shape_of(name), -1), -1, 0)
+        count = len(found["status"])
+        results = {
+            name: np.moveaxis(found[name].reshape(*self.layout.flat_shape(name), count), -1, 0)
             for name in self.variables
         }
+        return {**results, "negative cells": self._negative(rows, results)}
 
-    def below_zero(self, results: Results) -> Bool[np.ndarray, " compartment"]:
-        """Which compartments are negative in some member's states."""
-        lowest = np.zeros(len(self.equations.compartments))
-        for name in {"endemic", "final", "trajectory"}.intersection(self.outputs):
+    def _negative(self, rows: KernelRows, results: Results) -> Bool[np.ndarray, " cell"]:
+        negative = np.zeros(self.layout.equations.size, bool)
+        dipped = [own[-2:] for name, own in rows.items() if name in _TIMED and own[-2].any()]
+        for numbers, status in dipped:
+            negative[numbers[(numbers > 0) & (status == Status.OK)].astype(int) - 1] = True
+        # A member names one cell, so the saved states may show more.
+        for name in {"endemic", *("final", "trajectory") * bool(dipped)}.intersection(self.outputs):
             states = results[name]
-            lowest = np.fmin(lowest, np.fmin.reduce(states, tuple(range(states.ndim - 1))))
-        return lowest < 0
+            negative |= np.fmin.reduce(states, tuple(range(states.ndim - 1))) < 0
+        return negative
 
 
-def _has_r0(model: Model, design: Design) -> bool:
-    own = Batch.of(model, list(design.given), [])
+def _has_r0(own: Batch) -> bool:
     if why_no_r0(own.equations):
         return False
-    alone = dataclasses.replace(own, values=own.base[list(own.varied), None])
+    # Varied as the sweep is, where that can give the model's own values, to share its kernel.
+    values = own_values(own.varied, own.base)
+    alone = (
+        Batch(own.equations, own.base, (0,), own.base[:1, None])
+        if np.isnan(values).any()
+        else Batch(own.equations, own.base, own.varied, values[:, None])
+    )
     return bool(batch_r0(alone)[-1, 0] == Status.OK)
 
 
@@ -171,16 +162,21 @@ def make_job(
     times: Any,
     rtol: float,
 ) -> Job:
-    equations, parameters, initial = unpack(model)
+    own = Batch.of(model, list(design.given), [])
+    equations = own.equations
     if outputs is None:
         timed = ["trajectory"] if times is not None else ["final"] if until is not None else []
-        outputs = timed if timed and not _has_r0(model, design) else ["r0", *timed]
+        outputs = timed if timed and not _has_r0(own) else ["r0", *timed]
     outputs = [outputs] if isinstance(outputs, str) else list(outputs)
     require_known("output", outputs or [""], OUTPUTS)
     if {"r0", "indices"} & set(outputs):
         require_r0(equations)
     if "endemic" in outputs:
         require_autonomous(equations)
+    if "peak" in outputs and (size := equations.with_tallies().size) > MAX_PEAK_CELLS:
+        raise InputError(
+            f"peak is for {MAX_PEAK_CELLS:,} cells at most, not {size:,}; save the trajectory"
+        )
     start = finite_number("start", start)
     if times is not None and until is not None:
         raise InputError("give until or times, not both")
@@ -191,36 +187,15 @@ def make_job(
         times = np.linspace(start, end, 101) if "trajectory" in outputs else [end]
     job = Job(
         equations,
-        np.array([*parameters, *initial]),
+        own.base,
         tuple(design.given),
+        own.varied,
         tuple(outputs),
         start,
         checked_times(times, start),
         float(checked_tolerance(rtol)),
     )
-    if clash := {*job.variables, *job.coordinates, "member"}.intersection(design.given):
-        raise InputError(
-            f"a sweep's result uses the name {min(clash)!r} itself; rename that parameter"
-        )
+    if job.width > MAX_SAVED:
+        raise InputError(f"a member may hold {MAX_SAVED:,} numbers at most; ask for fewer times")
+    job.layout.require_distinct_names()
     return job
-
-
-def member_dimensions(design: Design) -> tuple[str, ...]:
-    return tuple(design.given) if design.kind == "grid" else ("member",)
-
-
-def to_dataset(job: Job, design: Design, results: Results) -> xr.Dataset:
-    """`results` has every variable, and the varied values too unless the design is a grid."""
-    dims = member_dimensions(design)
-    axes = (
-        design.given
-        if design.kind == "grid"
-        else {name: (dims, results[name]) for name in job.names}
-    )
-    variables = {
-        name: ((*dims, *VARIABLES[name]), results[name].reshape(*design.shape, *job.shape_of(name)))
-        for name in job.variables
-    }
-    dataset = xr.Dataset(variables, {**axes, **job.coordinates})
-    dataset["status"].attrs.update(STATUS_ATTRIBUTES)
-    return dataset

@@ -10,7 +10,8 @@ import numpy as np
 from drugjax.errors import InputError, NumericalError
 from drugjax.solve.batch import Values
 from drugjax.sweeps.designs import Design
-from drugjax.sweeps.job import Job, KernelRows, Results
+from drugjax.sweeps.job import Job, KernelRows
+from drugjax.sweeps.layout import Results
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -42,24 +43,29 @@ def on_cluster(
 ) -> Iterator[tuple[int, T, R]]:
     """Each chunk's number, values and `compute(values, number)`, as they finish."""
     with client_of(scheduler) as client:
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker, as_completed
 
         running: dict[Any, tuple[int, T]] = {}
 
-        def collect() -> Iterator[tuple[int, T, R]]:
-            for future in wait(list(running), return_when="FIRST_COMPLETED").done:
-                try:
-                    yield *running.pop(future), future.result()
-                except KilledWorker as error:
-                    raise NumericalError(f"one chunk killed several workers: {error}") from None
+        # Given the loop, it does not look for a default client, which an address does not make.
+        finished = as_completed(loop=client.loop)
+
+        def collect() -> tuple[int, T, R]:
+            future = next(finished)
+            try:
+                return *running.pop(future), future.result()
+            except KilledWorker as error:
+                raise NumericalError(f"one chunk killed several workers: {error}") from None
 
         for number, values in chunks:
             # Values travel with the task, so that Dask can rerun it when a worker dies.
-            running[client.submit(compute, values, number, pure=False)] = number, values
+            future = client.submit(compute, values, number, pure=False)
+            running[future] = number, values
+            finished.add(future)
             while len(running) > 2 * max(1, len(client.nthreads())):
-                yield from collect()
+                yield collect()
         while running:
-            yield from collect()
+            yield collect()
 
 
 def _compute_chunk(job: Job, size: int, values: Values, number: int) -> KernelRows:
