@@ -89,3 +89,80 @@ def test_a_backward_bifurcation_makes_the_target_too_weak():
         and "too weak" in repr(found)
     )
     assert not dj.cheapest_change(model, {"beta": (0, 1e-3)}, target=0.36).use_persists
+
+
+@pytest.mark.slow
+def test_each_cell_has_its_schedule_and_an_event_on_a_node_acts_once():
+    model = make(
+        {"X": 10},
+        {"u": {"by": "g", "value": 0}, "gain": {"by": "g", "value": [1, 2]}},
+        ["X>: gain * u"],
+        strata={"g": ["a", "b"]},
+        events={"arrivals": {"at": 2001, "to": "X", "count": 5}},
+        tallies={"removed": "flow(f0)"},
+        start=2000,
+    )
+    problem = dj.ControlProblem(
+        model, horizon=2, cost="X + u^2", controls={"u": (0, 3)}, intervals=24
+    )
+    found = dj.control(problem)
+    # Pontryagin: u = gain (T - t) / 2, which saves gain^2 T^3 / 12.
+    labelled = found.to_xarray()
+    np.testing.assert_allclose(labelled["u"], np.outer(2002 - found.times, [0.5, 1]), atol=2e-3)
+    assert found.baseline_cost == pytest.approx(50) and found.converged
+    assert found.cost == pytest.approx(50 - 5 * 8 / 12, rel=1e-6)
+    np.testing.assert_allclose(labelled["removed"][-1], [1, 4], rtol=1e-3)
+    assert found.states["X"][-1] == pytest.approx(25, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_control_follows_an_input_and_a_switch():
+    effect = {"effect": {"times": [0, 0.7, 2], "values": [0, 1.4, 1.4]}}
+    model = make({"X": 10}, {"u": 0}, ["X>: effect * u", ">X: t > 1.234"], inputs=effect)
+    problem = dj.ControlProblem(model, horizon=2, cost="X + u^2", controls={"u": (0, 3)})
+    found = dj.control(problem)
+    expected = np.interp(found.times, [0, 0.7], [0, 1.4]) * (2 - found.times) / 2
+    np.testing.assert_allclose(found.controls["u"], expected, atol=5e-3)
+    assert found.baseline_cost == pytest.approx(20 + 0.766**2 / 2)
+
+
+@pytest.mark.parametrize(
+    ("cost", "control", "message"),
+    [
+        ("exp(-t) * (X + u^2)", "u", "counted once for each level"),
+        ("sum(X)", "when", "dates the event e"),
+        ("sum(X)", "c", "matrix"),
+        ("sum(X)", "X", "parameter"),
+    ],
+)
+def test_controls_and_costs_without_one_meaning_are_refused(cost, control, message):
+    model = make(
+        {"X": 1},
+        {"u": 0, "when": 1, "c": {"by": ["g", "g"], "value": 1}},
+        ["X>: u * mix(c, X)"],
+        strata={"g": ["a", "b"]},
+        events={"e": {"at": "when", "to": "X", "count": 1}},
+    )
+    with pytest.raises(dj.InputError, match=message):
+        dj.ControlProblem(model, horizon=1, cost=cost, controls={control: (0, 1)})
+
+
+@pytest.mark.slow
+def test_the_cheapest_change_brings_every_separate_region_below_the_target():
+    parameters = {"b": {"by": "g", "value": [3, 0.5, 2, 2]}, "r": {"by": "g", "value": 1}}
+    flows = [">S: 1", "S>: S", "+S>U: b * S * U", "U>: r * U"]
+    model = make({"S": 1, "U": 0}, parameters, flows, ["U"], strata={"g": list("abcd")})
+    found = dj.cheapest_change(model, {"b": (0, 3)})
+    np.testing.assert_allclose(list(found.values.values()), [1, 0.5, 1, 1], rtol=1e-5)
+    assert dj.cheapest_change(model, {"b*": (0, 1)}).values["b*"] == pytest.approx(1 / 3, rel=1e-5)
+    # With b - 1 to close, squares of equal weight share it equally.
+    both = dj.cheapest_change(model, {"b": (0, 3, 1, 2), "r": (0, 3, 1, 2)})
+    assert both.feasible and both.cost == pytest.approx((4 + 1 + 1) / 2, rel=1e-3)
+
+
+def test_the_cheapest_change_with_the_rates_held_at_one_time():
+    flows = [">S: 1", "S>: S", "+S>U: b * t * S * U", "U>: U"]
+    model = make({"S": 1, "U": 0}, {"b": 1}, flows, ["U"])
+    with pytest.raises(dj.InputError, match=r"depend on time, through the flow f2.*--at"):
+        dj.cheapest_change(model, {"b": (0, 1)})
+    assert dj.cheapest_change(model, {"b": (0, 1)}, at=4).values["b"] == pytest.approx(0.25, 1e-5)

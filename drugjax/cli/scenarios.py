@@ -32,7 +32,8 @@ def sweep(
         list[str] | None,
         Option(
             metavar="NAME=LOW:HIGH:COUNT",
-            help="Repeatable. Add :log for even ratios; LOW:HIGH for lhs and sobol.",
+            help="Repeatable. Add :log for even ratios; LOW:HIGH for lhs and sobol. With strata, "
+            "NAME[level] sets those cells, NAME sets all, and NAME* multiplies all.",
         ),
     ] = None,
     design: Annotated[str, Option(help="grid, lhs or sobol.")] = "grid",
@@ -51,6 +52,9 @@ def sweep(
     ] = None,
     until: Until = None,
     times: Times = None,
+    start: Annotated[
+        float | None, Option(help="When the initial state holds; by default the model's start.")
+    ] = None,
     rtol: Annotated[float, Option(help="The solver's relative tolerance.")] = 1e-6,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
@@ -83,6 +87,7 @@ def sweep(
         outputs=cli.names(outputs) or None,
         until=until,
         times=cli.values("times", times) if times else None,
+        start=start,
         rtol=rtol,
         seed=seed,
         out=out,
@@ -117,7 +122,7 @@ def control(
     cli.save_plot(lambda: dj.plot_control(result), plot, force)
     cli.show(
         json,
-        vars(result),
+        {key: value for key, value in vars(result).items() if not key.startswith("_")},
         result.findings(),
         result.to_pandas().iloc[:: max(1, len(result.times) // 10)],
     )
@@ -135,6 +140,7 @@ def cheapest_change(
     ],
     probability: Annotated[float | None, Option(help="For a saved fit; by default 0.9.")] = None,
     target: Annotated[float, Option(help="R0 must be below this.")] = 1.0,
+    at: Annotated[float | None, Option(help="Hold the rates as at this time.")] = None,
     set: Settings = None,
     preset: Preset = None,
     users: Users = None,
@@ -152,6 +158,7 @@ def cheapest_change(
         levers,
         probability=probability,
         target=target,
+        at=at,
     )
     cli.show(json, {**vars(result), "findings": result.findings()}, result.findings())
 

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,13 +12,21 @@ import numpy as np
 from scipy.optimize import minimize
 
 from drugjax.analysis.batch_r0 import batch_r0
-from drugjax.analysis.equilibria import free_directions, jacobian_at, search_equilibria, spectrum
-from drugjax.errors import InputError, NumericalError, require_known
+from drugjax.analysis.counters import without_counters
+from drugjax.analysis.drug_free import why_no_r0, why_time_matters
+from drugjax.analysis.reproduction import why_none
+from drugjax.analysis.search import use_can_persist
+from drugjax.errors import DrugjaxWarning, InputError, NumericalError
 from drugjax.model.model import Model, checked, limits_of
+from drugjax.model.parser import finite_number
 from drugjax.model.values import Values
 from drugjax.solve.batch import Batch
+from drugjax.solve.simulate import warn_about_timing
+from drugjax.solve.varying import group_of, name_in, one_by_one, targets_of
 from drugjax.sweeps.designs import checked_ranges
 
+MAX_LEVERS = 100
+_MOST_STARTS = 8
 _MARGIN = 2.5  # standard errors by which tuning overshoots, so that other draws pass too
 _BELOW = 1e-6
 _NO_R0 = 1e6  # a draw without an R0 counts as one that fails
@@ -92,12 +101,18 @@ class _Moves:
     """Lever positions in [0, 1], applied to draws. An uncertain lever is scaled with its median."""
 
     def __init__(self, model: Model, draws: Batch, levers: Mapping[str, Lever]) -> None:
-        self.rows = [draws.equations.parameters.index(name) for name in levers]
-        self.current = np.median([draws.values[row] for row in self.rows], axis=1)
+        groups = list(map(group_of, targets_of(draws.equations, list(levers))))
+        self.rows = [place for group in groups for place in group.places]
+        self.owners = np.repeat(np.arange(len(groups)), [len(group.places) for group in groups])
+        self.current = np.array(
+            [1.0 if g.scaled else np.median(draws.values[g.places[0]]) for g in groups]
+        )
         self.low, self.high, self.weight, self.power = np.array(
             [dataclasses.astuple(v) for v in levers.values()], float
         ).T
-        self.limits = np.array([limits_of(model)[name] for name in levers]).T[:, :, None]
+        limits = limits_of(model)
+        self.limits = np.array([limits[name_in(n)] for n in levers])[self.owners].T[:, :, None]
+        self.separate = bool(without_counters(draws.equations).independent)
         self.span = self.high - self.low
         self.origin = (self.current - self.low) / self.span
 
@@ -108,14 +123,16 @@ class _Moves:
         return float(np.sum(self.weight * np.abs(distance * self.span) ** self.power))
 
     def apply(self, draws: Batch, place: np.ndarray) -> tuple[Batch, np.ndarray]:
-        """The changed draws, and how fast each lever's value moves with its position."""
+        """The changed draws, and how fast each changed cell moves with its lever's position."""
         values = np.array(draws.values)
-        own, current = values[self.rows], self.current[:, None]
+        own, current = values[self.rows], self.current[self.owners, None]
         ratio = np.where(current > 0, own / np.where(current > 0, current, 1), 1.0)
-        moved = own + ratio * (self.values(place)[:, None] - current)
+        moved = own + ratio * (self.values(place)[self.owners, None] - current)
         values[self.rows] = np.clip(moved, *self.limits)
         inside = np.isclose(moved, values[self.rows], rtol=1e-9, atol=1e-300)
-        return dataclasses.replace(draws, values=values), ratio * self.span[:, None] * inside
+        return dataclasses.replace(draws, values=values), ratio * self.span[
+            self.owners, None
+        ] * inside
 
     def r0(self, draws: Batch, place: np.ndarray) -> np.ndarray:
         return np.nan_to_num(batch_r0(self.apply(draws, place)[0])[0], nan=_NO_R0)
@@ -126,17 +143,19 @@ class _Moves:
         rows = batch_r0(changed, "gradient")
         order = np.argsort(values := np.nan_to_num(rows[0], nan=_NO_R0))
         near = order[max(0, rank - len(order) // 100) : rank + len(order) // 100 + 1]
-        return values[order[rank]], np.nan_to_num(rows[1:-1][self.rows] * speeds)[:, near].mean(1)
+        slopes = np.nan_to_num(rows[1:-1][self.rows] * speeds)[:, near].mean(1)
+        return values[order[rank]], np.bincount(self.owners, slopes)
 
 
 def _lowest(moves: _Moves, r0: Any) -> np.ndarray:
-    size = len(moves.rows)
+    size = len(moves.current)
     corners = (
         itertools.product((0.0, 1.0), repeat=size) if size <= 6 else [(0.0,) * size, (1.0,) * size]
     )
+    downhill = r0(np.full(size, 0.5))[1] < 0
     starts = [
         np.clip(moves.origin, 0, 1),
-        min(map(np.array, corners), key=lambda corner: r0(corner)[0]),
+        min(map(np.array, [*corners, 1.0 * downhill]), key=lambda corner: r0(corner)[0]),
     ]
     return min(
         (minimize(r0, start, jac=True, bounds=[(0, 1)] * size).x for start in starts),
@@ -152,13 +171,22 @@ def _cheapest(moves: _Moves, r0: Any, limit: float, safe: np.ndarray) -> np.ndar
     def place(x: np.ndarray) -> np.ndarray:
         return np.clip(home + x[:size] - x[size:], 0, 1)
 
-    def just_enough(found: np.ndarray) -> np.ndarray:
-        """The nearest point that passes, on the line from home through `found` and on to safety."""
-        failing, passing = (home, found) if r0(found)[0] <= limit else (found, safe)
+    def boundary(failing: np.ndarray, passing: np.ndarray) -> np.ndarray:
         for _ in range(40):
             middle = (failing + passing) / 2
             failing, passing = (failing, middle) if r0(middle)[0] <= limit else (middle, passing)
         return passing
+
+    def just_enough(found: np.ndarray) -> np.ndarray:
+        """The nearest point that passes, on the line from home through `found` and on to safety."""
+        return boundary(home, found) if r0(found)[0] <= limit else boundary(found, safe)
+
+    def trimmed(found: np.ndarray) -> np.ndarray:
+        """Where R0 is the largest of separate levels', the others may have moved too far."""
+        for own in np.eye(size, dtype=bool):
+            back = np.where(own, home, found)
+            found = back if r0(back)[0] <= limit else boundary(back, found)
+        return found
 
     constraint = {
         "type": "ineq",
@@ -166,7 +194,8 @@ def _cheapest(moves: _Moves, r0: Any, limit: float, safe: np.ndarray) -> np.ndar
         "jac": lambda x: np.kron([-1, 1], r0(place(x))[1]) / limit,
     }
     found = [just_enough(safe)]
-    for start in (found[0], *(np.where(np.arange(size) == i, safe, home) for i in range(size))):
+    alone = np.argsort(-np.abs(r0(home)[1]), kind="stable")[:_MOST_STARTS]
+    for start in (found[0], *(np.where(np.arange(size) == i, safe, home) for i in sorted(alone))):
         x = minimize(
             lambda x: moves.cost(forced + x[:size] + x[size:]) / unit,
             np.maximum(np.append(start - home, home - start), 0),
@@ -176,19 +205,31 @@ def _cheapest(moves: _Moves, r0: Any, limit: float, safe: np.ndarray) -> np.ndar
             options={"ftol": 1e-10, "maxiter": 60},
         ).x
         found.append(just_enough(place(np.where(x > 1e-9, x, 0))))
+    if moves.separate:
+        found = list(map(trimmed, found))
     return min(found, key=lambda one: moves.cost(one - moves.origin))
 
 
+def _member(draws: Batch, member: int) -> tuple[Any, ...]:
+    return draws.equations, *draws.equations.split(draws.take([member]).inputs()[:, 0])
+
+
 def _use_persists(draws: Batch, member: int) -> bool:
-    equations = draws.equations
-    parameters, initial = equations.split([row[member] for row in draws.values])
-    states, totals, _ = search_equilibria(equations, parameters, initial)
-    return any(
-        state[list(equations.user_positions)].any()
-        and spectrum(jacobian_at(equations, state, parameters), free_directions(totals))[1]
-        == "stable"
-        for state in states
-    )
+    try:
+        return use_can_persist(*_member(draws, member))
+    except InputError as error:
+        warnings.warn(
+            f"whether use can persist below R0 = 1 was not checked: {error}",
+            DrugjaxWarning,
+            stacklevel=4,
+        )
+        return False
+
+
+def _held(draws: Batch, at: float) -> Batch:
+    place = len(draws.equations.parameter_cells)
+    inputs = np.insert(draws.inputs(), place, finite_number("at", at), 0)
+    return Batch.whole(draws.equations.held(), inputs)
 
 
 def find_cheapest(
@@ -197,10 +238,25 @@ def find_cheapest(
     levers: Mapping[str, Lever],
     target: float,
     probability: float | None,
+    at: float | None = None,
 ) -> Intervention:
     """`draws` varies every input. With a `probability`, half of them are kept back as a test."""
-    require_known("parameter", levers, draws.equations.parameters)
+    cells = one_by_one(draws.equations, list(levers))
     checked_ranges(model, {name: (lever.low, lever.high) for name, lever in levers.items()})
+    if len(cells) > MAX_LEVERS:
+        raise InputError(
+            f"there may be {MAX_LEVERS} levers at most, and each cell is one: not {len(cells):,}. "
+            "A factor, as in beta*, moves all the cells together"
+        )
+    levers = {cell: levers[label] for cell, label in cells.items()}
+    if at is not None:
+        warn_about_timing(model, finite_number("at", at), at)
+        draws = _held(draws, at)
+    elif draws.equations.uses_time and not why_no_r0(draws.equations.held()):
+        raise InputError(
+            f"there is no R0, because {why_time_matters(draws.equations)}. To hold the rates as "
+            "at a time T, give --at T (at=T)"
+        )
     limit = float(checked("target", target, (1e-6, _NO_R0 / 10))) * (1 - _BELOW)
     tuning, testing, rank = draws, draws, 0
     if probability is not None:
@@ -227,7 +283,10 @@ def find_cheapest(
             place = _cheapest(moves, r0, limit, place)
     after = moves.r0(testing, place)
     if np.median(after) >= _NO_R0:
-        raise NumericalError("there is no R0 anywhere that was tried within the bounds")
+        reason = why_none(*_member(moves.apply(testing, place)[0], int(after.argmax())))
+        raise NumericalError(
+            f"everywhere that was tried within the bounds, {reason or 'there is no R0'}"
+        )
     share = float(np.mean(after < target))
     below = np.where(after < 1, after, -1)
     return Intervention(

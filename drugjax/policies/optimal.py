@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,27 +11,32 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from drugjax.analysis.labelled import states_to_xarray, whole_and_cells
 from drugjax.analysis.minimise import minimise
-from drugjax.analysis.sensitivity import output_expression
-from drugjax.errors import InputError, NumericalError, located, require_count, require_known
-from drugjax.model import expression as ex
+from drugjax.errors import InputError, NumericalError, located, require_count
 from drugjax.model.equations import Equations
 from drugjax.model.model import Model, equations_of
 from drugjax.model.parser import finite_number
-from drugjax.solve.integrate import EXPLICIT_STEPS, Method, integrate
-from drugjax.solve.march import Problem
-from drugjax.sweeps.designs import checked_ranges
+from drugjax.model.values import labelled
+from drugjax.policies.schedules import Nodes, Scheduled, running_cost, scheduled
+from drugjax.solve.integrate import Method, trajectory
+from drugjax.solve.simulate import warn_if_negative
+from drugjax.solve.varying import FACTOR, name_in, one_by_one, own_values
+from drugjax.sweeps.designs import checked_ranges, warn_about_timing_over
 
-_SEARCH_RTOL, _FINAL_RTOL, _MAX_ITERATIONS = 1e-7, 1e-10, 2_000
-_MAX_STEPS = {"explicit": EXPLICIT_STEPS, "auto": 100_000}
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SEARCH_RTOL, _FINAL_RTOL, _MAX_ITERATIONS, _MAX_STEPS = 1e-7, 1e-10, 2_000, 100_000
 _GAP = 1e-4  # the largest first-order gain left, as a share of the cost, that counts as converged
-Nodes = Float[Array, "time control"]
+MAX_NODES = 200_000
 
 
 @dataclass(frozen=True, eq=False)
 class ControlProblem:
-    """Minimise `cost`, integrated over `horizon`, by moving each of `controls` within its
-    bounds.
+    """Minimise `cost`, integrated over `horizon`, by moving each of `controls` within its bounds.
+
+    With strata, each cell of a control has its own schedule; "beta*" is one factor on all cells.
     """
 
     model: Model
@@ -47,10 +52,16 @@ class ControlProblem:
             raise InputError(f"horizon must be above 0, not {self.horizon}")
         require_count("intervals", self.intervals, 1, 10_000)
         with located("cost"):
-            output_expression(equations, self.cost)
+            running_cost(equations, self.cost)
         with located("controls"):
-            require_known("parameter", self.controls, equations.parameters)
+            cells = one_by_one(equations, list(self.controls))
             checked_ranges(self.model, self.controls)
+            if (count := len(cells) * (self.intervals + 1)) > MAX_NODES:
+                raise InputError(
+                    f"schedules may have {MAX_NODES:,} values in all, not {count:,}; use fewer "
+                    "intervals, or a factor"
+                )
+            scheduled(equations, self.cost, tuple(cells), self.intervals + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +70,7 @@ class Control:
 
     `baseline_cost` has every control at its lower bound, and `unchanged_cost` at the model's value.
     `gap` bounds, to first order, the share of the cost that other controls could still save.
+    With strata, `states` has each compartment's total and then its cells.
     """
 
     cost: float
@@ -71,9 +83,23 @@ class Control:
     gap: float
     iterations: int
     time_unit: str
+    _equations: Equations | None = field(default=None, repr=False)
 
     def to_pandas(self) -> pd.DataFrame:
         return pd.DataFrame({**self.controls, **self.states}, pd.Index(self.times, name="time"))
+
+    def to_xarray(self) -> "xr.Dataset":
+        """States and controls by time and stratum. A cell that was not controlled is NaN."""
+        own = self._equations or Equations(tuple(self.states), tuple(self.controls), (), ())
+        states = np.transpose([self.states[cell] for cell in own.cells])
+        found, absent = states_to_xarray(own, states, "time"), np.full(len(self.times), np.nan)
+        for label, nodes in self.controls.items():
+            if label.endswith(FACTOR):
+                found[label] = ("time", nodes)
+            elif (name := name_in(label)) not in found:
+                cells = [self.controls.get(cell, absent) for cell in own.cells_of(name)]
+                found[name] = labelled(own, name, np.transpose(cells), "time")
+        return found.assign_coords(time=self.times)
 
     def findings(self) -> list[str]:
         outcome = "converged" if self.converged else "did not converge"
@@ -93,37 +119,19 @@ class Control:
         return "\n".join(self.findings())
 
 
-def _controlled(equations: Equations, cost: str, names: tuple[str, ...]) -> Equations:
-    """The model with each control as a state that has a constant slope, and the cost as the
-    last.
-    """
-    levels = {ex.symbol(name): ex.symbol(f"{name} now") for name in names}
-    running = ex.replace([output_expression(equations, cost)], levels)[0]
-    counters = {f"{name} now": ex.symbol(f"{name} slope") for name in names} | {"the cost": running}
-    return equations.rewritten(levels, [f"{name} slope" for name in names]).with_counters(counters)
+class _Outcome(NamedTuple):
+    cost: Any
+    states: Any
+    lowest: Any
 
 
 def _run(
-    equations: Equations, method: Method, inputs: Array, times: Array, nodes: Nodes, rtol: Any
-) -> tuple[Array, Array]:
-    """The cost and the states for one parameter set. Each interval is one error-controlled
-    solve.
-    """
-    count = len(equations.parameters) - nodes.shape[1]
-
-    def interval(state: Array, part: Any) -> Any:
-        begin, end, first, last = part
-        parameters = (*inputs[:count], *((last - first) / (end - begin)))
-        problem = Problem(
-            parameters, (*state, *first, jnp.zeros(())), begin, end[None], times[-1] - times[0]
-        )
-        reached = integrate(equations, method, problem, rtol, _MAX_STEPS[method])[0][0]
-        return reached[: len(state)], reached
-
-    reached = jax.lax.scan(
-        interval, inputs[count:], (times[:-1], times[1:], nodes[:-1], nodes[1:])
-    )[1]
-    return reached[:, -1].sum(), jnp.vstack([inputs[count:], reached[:, : len(inputs) - count]])
+    plan: Scheduled, method: Method, inputs: Array, times: Array, nodes: Nodes, rtol: Any
+) -> _Outcome:
+    """One parameter set, in one solve."""
+    problem = plan.problem(inputs, times, nodes)
+    states, _, lowest = trajectory(plan.equations, method, problem, rtol, _MAX_STEPS)
+    return _Outcome(states[-1, -1], states[:, :-1], lowest[:-1])
 
 
 _outcome = jax.jit(_run, static_argnums=(0, 1))
@@ -136,7 +144,7 @@ def _nodes(bounds: Any, angles: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _search(
-    equations: Equations,
+    plan: Scheduled,
     method: Method,
     sets: Array,
     times: Array,
@@ -149,7 +157,7 @@ def _search(
     def objective(angles: Nodes) -> Any:
         nodes, pull_back = jax.vjp(functools.partial(_nodes, bounds), angles)
         cost_of = jax.value_and_grad(
-            lambda nodes, one: _run(equations, method, one, times, nodes, _SEARCH_RTOL)[0]
+            lambda nodes, one: _run(plan, method, one, times, nodes, _SEARCH_RTOL).cost
         )
         costs, slopes = jax.lax.map(functools.partial(cost_of, nodes), sets)
         slope = slopes.mean(0)
@@ -160,25 +168,32 @@ def _search(
     return jnp.clip(_nodes(bounds, best.point), bounds[:1], bounds[1:]), steps, best.extra
 
 
+def _with_totals(equations: Equations, states: Float[np.ndarray, "time cell"]) -> list[np.ndarray]:
+    found: list[np.ndarray] = []
+    for name, span in equations.state_spans.items():
+        found += [states[:, span].sum(1)] * bool(equations.axes_of(name)) + list(states.T[span])
+    return found
+
+
 def optimal_control(
     problem: ControlProblem, sets: Float[np.ndarray, "set input"], start: float
 ) -> Control:
     """One schedule that minimises the mean cost over the parameter `sets`."""
-    model, names = equations_of(problem.model), tuple(problem.controls)
-    equations = _controlled(model, problem.cost, names)
+    model = equations_of(problem.model)
+    cells, whole = one_by_one(model, list(problem.controls)), model.with_tallies()
     times = start + np.linspace(0, problem.horizon, problem.intervals + 1)
-    bounds = np.array([problem.controls[name] for name in names], float).T
-    shape = (len(times), len(names))
+    plan = scheduled(model, problem.cost, tuple(cells), len(times))
+    bounds = np.array([problem.controls[label] for label in cells.values()], float).T
+    shape = (len(times), len(cells))
+    warn_about_timing_over(problem.model, {}, start, times[-1])
 
-    def outcome(levels: Any, method: Method) -> tuple[float, np.ndarray]:
+    def outcome(levels: Any, method: Method) -> _Outcome:
         runs = [
-            _outcome(
-                equations, method, one, times, np.broadcast_to(levels(one), shape), _FINAL_RTOL
-            )
+            _outcome(plan, method, one, times, np.broadcast_to(levels(one), shape), _FINAL_RTOL)
             for one in sets
         ]
-        costs, states = zip(*jax.device_get(runs), strict=True)
-        return float(np.mean(costs)), np.mean(states, 0)
+        costs, states, lowest = zip(*jax.device_get(runs), strict=True)
+        return _Outcome(float(np.mean(costs)), np.mean(states, 0), np.min(lowest, 0))
 
     def fixed_costs(method: Method) -> dict[float, float]:
         return {
@@ -187,7 +202,7 @@ def optimal_control(
         }
 
     # The stiff solver takes long to compile, so it comes in only where it is needed.
-    method: Method = "explicit"
+    method: Method = "impatient"
     if not np.isfinite(list((fixed := fixed_costs(method)).values())).all():
         fixed = fixed_costs(method := "auto")
     if not np.isfinite(fixed[0.5]):
@@ -200,21 +215,24 @@ def optimal_control(
     # The cost need not be convex, so the search starts from weak, middling and strong controls.
     for angle in (0.0, -1.2, 1.2):
         nodes, steps, gain = jax.device_get(
-            _search(equations, method, sets, times, bounds, np.full(shape, angle), unit)
+            _search(plan, method, sets, times, bounds, np.full(shape, angle), unit)
         )
-        cost, states = outcome(lambda _, found=nodes: found, method)
-        if best is None or cost < best[0] - 1e-7 * unit:
-            best = (cost, states, nodes, int(steps), float(gain) / max(abs(cost), 1e-3 * unit))
-    cost, states, nodes, steps, gap = best
+        reached = outcome(lambda _, found=nodes: found, method)
+        if best is None or reached.cost < best[0].cost - 1e-7 * unit:
+            best = (reached, nodes, int(steps), float(gain) / max(abs(reached.cost), 1e-3 * unit))
+    (cost, states, lowest), nodes, steps, gap = best
+    warn_if_negative(whole, lowest < 0)
+    labels = whole_and_cells(whole, whole.compartments)
     return Control(
         cost,
         fixed[0],
-        outcome(lambda inputs: inputs[[model.parameters.index(name) for name in names]], method)[0],
+        outcome(functools.partial(own_values, plan.varied), method).cost,
         times,
-        dict(zip(names, nodes.T, strict=True)),
-        dict(zip(model.compartments, states.T, strict=True)),
+        dict(zip(cells, nodes.T, strict=True)),
+        dict(zip(labels, _with_totals(whole, states), strict=True)),
         bool(np.isfinite(cost) and gap <= _GAP),
         gap,
         steps,
         problem.model.time_unit,
+        whole,
     )
