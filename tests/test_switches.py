@@ -217,3 +217,49 @@ def test_random_windows_are_met_in_a_solve_a_sweep_and_a_fit():
         assert float(score({"at": at, "width": width})) == pytest.approx(expected, rel=1e-6)
     swept = dj.sweep(model, pd.DataFrame(windows), until=100, outputs="final", progress=False)
     np.testing.assert_allclose(swept["final"], left, rtol=1e-6)
+
+
+def test_lists_of_dates_and_fitted_tables_in_a_python_model_are_located():
+    opens, closes = np.array([3.0, 11.0, 17.5]), np.array([3.01, 11.02, 17.51])
+
+    class Dated(dj.Model):
+        compartments = dict.fromkeys("ABC", 0)
+        peak: float = 4.0
+
+        def flows(self, x, t):
+            values = jnp.array([0, self.peak, 0])
+            return {
+                "any": dj.Flow(None, "A", 1.0 * jnp.any((t >= opens) & (t < closes))),
+                "search": dj.Flow(None, "B", jnp.array([0, 1, 0, 2])[jnp.searchsorted(opens, t)]),
+                "line": dj.Flow(
+                    None, "C", jnp.interp(t, jnp.array([9, 9.01, 9.02]), values, right=1)
+                ),
+            }
+
+    found, slopes = jax.jvp(
+        lambda peak: dj.simulate(Dated(peak=peak), [20.0]).values[0], [4.0], [1.0]
+    )
+    np.testing.assert_allclose(found, [0.04, 13, 0.04 + 10.98], rtol=1e-9)
+    np.testing.assert_allclose(slopes, [0, 0, 0.01], atol=1e-12)
+
+
+def test_a_state_slides_along_a_step_of_a_floor():
+    model = make({"U": 50, "T": 0}, {}, [">U: 250", "U>T: 100 * floor(U / 100)"])
+    np.testing.assert_allclose(dj.simulate(model, [10]).values[0], [300, 2250], rtol=1e-9)
+
+
+def test_a_compartment_that_empties_along_a_curve_is_not_called_negative():
+    model = make({"U": 1000, "R": 0}, {}, ["U>R: 200 * (U > 0)", "U>: 0.3 * U"], start=2020)
+    found = dj.simulate(model, [2030]).values[0]
+    assert found[0] == 0 and float(found[1]) == pytest.approx(200 * math.log(2.5) / 0.3, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_switches_and_events_in_a_stiff_model():
+    flows = ["U>T: where(sin(2 * pi * t) > 0.99, k, 0) * U", "T>R: 1e7 * T", "R>: (R > 30) * 1e4"]
+    events = {"raid": {"at": 2022.6, "from": "U", "share": 0.5}}
+    model = make({"U": 1000, "T": 0, "R": 0}, {"k": 0.5}, flows, events=events, start=2020)
+    left = 500 * math.exp(-0.5 * 5 * math.acos(0.99) / math.pi)
+    np.testing.assert_allclose(
+        dj.simulate(model, [2025]).values[0], [left, 0, 30], rtol=1e-6, atol=1e-9
+    )

@@ -70,6 +70,10 @@ class _Methods:
     def arguments(self) -> dict[str, Axes]:
         return {TIME: (), **self.declared.axes}
 
+    @property
+    def fixed(self) -> set[str]:
+        return self.declared.axes.keys() - self.declared.compartments.keys()
+
     @cached_property
     def parts(self) -> dict[str, Mapping[str, Any]]:
         """What each method returned, filled in by the trace with 0 in place of each number."""

@@ -5,7 +5,7 @@ find the switches around it.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 from drugjax.errors import InputError
 from drugjax.model import expression as ex
-from drugjax.model.expression import Expr, build, number, symbol
+from drugjax.model.expression import TIME, Expr, build, number, symbol
 from drugjax.model.primitives import written_call, written_primitive
 from drugjax.model.strata import Axes, Strata, column_of, knot_axis
 
@@ -30,6 +30,9 @@ class Source(Protocol, Hashable):
 
     @property
     def arguments(self) -> Mapping[str, Axes]: ...
+
+    @property
+    def fixed(self) -> Set[str]: ...  # the arguments that do not change during a solve
 
     def __call__(self, *values: Any) -> Sequence[Any]: ...
 
@@ -44,7 +47,9 @@ class Opaque:
 
     def __call__(self, *values: Any) -> Any:
         replay = trace(self.source).replays[self.serial]
-        return replay(*values) if self.source.strata else jnp.vectorize(replay)(*values)
+        return (
+            replay(*values) if self.source.strata or self.axes else jnp.vectorize(replay)(*values)
+        )
 
 
 @dataclass(eq=False)
@@ -124,21 +129,69 @@ class Trace:
         return leaves, replay
 
     def _series(self, value: _Value) -> Expr | None:
-        """A fixed list of numbers, as the times or values of a table."""
+        """A list of numbers that time leaves alone, as the times or values of a table."""
         leaves, replay = self._replay(value)
-        if leaves or len(value.aval.shape) != 1:
+        given = tuple(leaf.expr for leaf in leaves if leaf.expr)
+        if len(value.aval.shape) != 1 or any(own.names - self.source.fixed for own in given):
             return None
         axes = (knot_axis(value.aval.shape[0]),)
-        return ex.array(self.source.strata.expand(np.asarray(replay()), axes), axes)
+
+        def expanded(*values: Any) -> Any:
+            return self.source.strata.expand(replay(*values), axes)
+
+        if not given:
+            return ex.array(np.asarray(expanded()), axes)
+        return Expr("opaque", given, self._opaque(expanded, axes))
+
+    def _interpolated(self, equation: Any, args: list[_Value]) -> Expr | None:
+        """`jnp.interp` as a table."""
+        names = equation.params["jaxpr"].jaxpr.debug_info.arg_names or ()
+        given = dict(zip(names, args, strict=False))
+        if len(given) != len(args) or not {"x", "xp", "fp"} <= set(given) <= _INTERP_ARGUMENTS:
+            return None
+        at, times, values = self.expression(given["x"]), *map(self._series, args[1:3])
+        ends = {key: self.expression(given[key]) for key in ("left", "right") if key in given}
+        if not (at and times and values and all(ends.values())):
+            return None
+        found, passed = ex.table(at, times, values, "linear"), Expr("segment", (at, times))
+        if left := ends.get("left"):
+            found = build("where", passed, found, left)
+        if right := ends.get("right"):
+            last = Expr("entry", (times, number(given["xp"].aval.shape[0])))
+            found = build("where", build(">", at, last), right, found)
+        return found
+
+    def _by_segment(self, args: list[_Value]) -> list[_Value]:
+        """For a time that is compared with some dates, a stand-in that changes only at those."""
+        at, dates = sorted(args, key=lambda arg: arg.aval.ndim)
+        if not at.expr or at.aval.ndim or self.axes(dates.aval.shape) is not None:
+            return args
+        clock = at.expr.args[0] if at.expr.op == "%" else at.expr
+        leaves, replay = self._replay(dates)
+        if leaves or TIME not in clock.names or not ex.is_affine([clock], [TIME]):
+            return args
+        knots = np.unique(replay())
+        knots = knots[np.isfinite(knots)]
+        edges = np.concatenate(
+            [knots[:1] - np.abs(knots[:1]) - 2, knots, knots[-1:] + np.abs(knots[-1:]) + 2]
+        )
+        if not len(knots):
+            return args
+        times, middles = (
+            self._series(_Value(jax.typeof(own), constant=own))
+            for own in (knots, (edges[:-1] + edges[1:]) / 2)
+        )
+        assert times and middles
+        stand_in = _Value(at.aval, Expr("entry", (middles, Expr("segment", (at.expr, times)))))
+        return [stand_in if arg is at else arg for arg in args]
 
     def _written(self, equation: Any, args: list[_Value]) -> Expr | None:
         name, params = equation.primitive.name, equation.params
         if len(equation.outvars) != 1 or self.axes(equation.outvars[0].aval.shape) is None:
             return None
         called = params["name"] if name in ("jit", "pjit") else ""
-        if called == "_interp" and len(args) == 3:
-            at, times, values = self.expression(args[0]), *map(self._series, args[1:])
-            return at and times and values and ex.table(at, times, values, "linear")
+        if called == "_interp":
+            return self._interpolated(equation, args)
         if called.startswith(_MARK):
             form: Any = self.marks[int(called.removeprefix(_MARK))]
         else:
@@ -149,6 +202,9 @@ class Trace:
 
     def _convert(self, equation: Any, args: list[_Value], jaxpr: Any) -> list[_Value]:
         name, params = equation.primitive.name, equation.params
+        called = params.get("name") if name in ("jit", "pjit") else name
+        if called in ("lt", "le", "gt", "ge", "searchsorted") and len(args) == 2:
+            args = self._by_segment(args)
         steps = [
             _Value(variable.aval, step=_step(equation, jaxpr, index), args=args)
             for index, variable in enumerate(equation.outvars)
@@ -214,6 +270,7 @@ def _step(equation: Any, jaxpr: Any, index: int) -> Callable[..., Any]:
     return step
 
 
+_INTERP_ARGUMENTS = {"x", "xp", "fp", "left", "right"}
 _MARK = "drugjax mark "
 _current: ContextVar[Trace | None] = ContextVar("trace", default=None)
 

@@ -27,7 +27,7 @@ class Ladder(NamedTuple):
     by_value: Expr  # the mode that the gap implies
     low: Expr  # the mode holds while the gap is between these two, which may be infinite
     high: Expr
-    two_sided: bool = False  # a comparison, along which the state may slide
+    rung: Expr | None = None  # where the rates jump: the gap at which the state may slide
 
 
 def _degree(rate: Expr, names: frozenset[str]) -> float:
@@ -115,7 +115,7 @@ class Freezer:
                 build("where", mode, number(math.inf), ZERO),
             )
         if jumps:
-            self.ladders[key] = self.ladders[key]._replace(two_sided=True)
+            self.ladders[key] = self.ladders[key]._replace(rung=ZERO)
         return ex.symbol(self.ladders[key].mode)
 
     def _counted(self, node: Expr) -> Expr:
@@ -123,7 +123,11 @@ class Freezer:
         if node not in self.ladders:
             gap = node.args[0]
             mode = self._new_mode(gap)
-            low, high = mode, build("+", mode, ONE)
+            low, high, rung = mode, build("+", mode, ONE), None
+            if node.op == "floor" and self.state & gap.names:
+                rung, resting = build("+", build("floor", mode), ONE), build("%", mode, ONE)
+                low = build("where", resting, number(-math.inf), low)
+                high = build("where", resting, number(math.inf), high)
             if node.op == "segment":
                 times = node.args[1]
                 count = Expr("segment", (number(math.inf), times))
@@ -131,7 +135,7 @@ class Freezer:
                 low = build("where", mode, low, number(-math.inf))
                 high = Expr("entry", (times, mode))
                 high = build("where", build("<", mode, count), high, number(math.inf))
-            self.ladders[node] = Ladder(mode.value, gap, build("abs", gap), node, low, high)
+            self.ladders[node] = Ladder(mode.value, gap, build("abs", gap), node, low, high, rung)
         return ex.symbol(self.ladders[node].mode)
 
     def _is_located(self, kink: Expr, args: list[Expr]) -> bool:

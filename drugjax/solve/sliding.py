@@ -13,13 +13,17 @@ from drugjax.model.expression import ONE, TIME, ZERO, Expr, build, number
 from drugjax.model.operations import ACROSS_LEVELS
 from drugjax.solve.freezing import Ladder
 
-SLIDING = 0.5  # the mode, between those of the two sides
+SLIDING = 0.5  # added to the mode of the lower side
 _SWEEPS = 4  # for switches that slide at once and act on each other
 
 
+def slides(mode: Expr) -> Expr:
+    return build("!=", mode, build("floor", mode))
+
+
 def _blended(rates: Sequence[Expr], mode: str, weight: Expr) -> list[Expr]:
-    slides = build("==", ex.symbol(mode), number(SLIDING))
-    sides = [build("where", slides, side, ex.symbol(mode)) for side in (ZERO, ONE)]
+    lower = build("floor", ex.symbol(mode))
+    sides = (lower, build("+", lower, slides(ex.symbol(mode))))
 
     def blend(value: Expr) -> Expr:
         if mode not in value.names:
@@ -45,16 +49,15 @@ def with_sliding(
     equations: Equations, rates: list[Expr], ladders: Sequence[Ladder]
 ) -> tuple[list[Expr], dict[str, tuple[Expr, Expr]]]:
     """The rates, and for each mode that can slide, how fast its gap rises below and above."""
-    able = [o for o in ladders if o.two_sided and o.mode in _rise(equations, rates, o.gap).names]
+    able = [o for o in ladders if o.rung and o.mode in _rise(equations, rates, o.gap).names]
     for own in able:
         rates = _blended(rates, own.mode, ex.symbol(f"weight of {own.mode}"))
-    weights = {f"weight of {own.mode}": ex.symbol(own.mode) for own in able}
+    weights = {f"weight of {own.mode}": number(0.5) for own in able}
     rises = [_rise(equations, rates, own.gap) for own in able]
     pushes = {}
     for _ in range(min(len(able), _SWEEPS)):
         for own, rise in zip(able, rises, strict=True):
             mode, name = ex.symbol(own.mode), f"weight of {own.mode}"
-            slides = build("==", mode, number(SLIDING))
             below, above = (
                 ex.substitute([rise], {**weights, name: side})[0] for side in (ZERO, ONE)
             )
@@ -62,5 +65,8 @@ def with_sliding(
             share = build("/", below, build("where", spread, spread, ONE))
             share = build("where", build("<", below, ZERO), ZERO, share)
             share = build("where", build(">=", above, ZERO), ONE, share)
-            weights[name], pushes[own.mode] = build("where", slides, share, mode), (below, above)
+            weights[name], pushes[own.mode] = (
+                build("where", slides(mode), share, ZERO),
+                (below, above),
+            )
     return ex.substitute(rates, weights), pushes

@@ -150,13 +150,14 @@ class Switchboard:
                 mode = jnp.where(jumped, by_value, mode)
             changed[ladder.mode] = mode
         for own in system.switches:
-            if own.pushes:
+            if own.pushes and own.ladder.rung:
                 ladder, mode = own.ladder, changed[own.ladder.mode]
-                gap, size, below, above = now(ladder.gap, ladder.size, *own.pushes)
-                strayed = jnp.abs(gap) > ROUNDING * size + drift * (jnp.abs(below) + jnp.abs(above))
-                side = jnp.where(above > 0, 1.0, jnp.where(below < 0, 0.0, SLIDING))
-                side = jnp.where(strayed, gap > 0, side)
-                changed[ladder.mode] = jnp.where(mode == SLIDING, side, mode)
+                gap, size, by_value = now(ladder.gap, ladder.size, ladder.by_value)
+                rung, below, above = now(own.ladder.rung, *own.pushes)
+                slack = ROUNDING * size + drift * (jnp.abs(below) + jnp.abs(above))
+                side = mode + jnp.where(above > 0, SLIDING, jnp.where(below < 0, -SLIDING, 0.0))
+                side = jnp.where(jnp.abs(gap - rung) > slack, by_value, side)
+                changed[ladder.mode] = jnp.where(mode != jnp.floor(mode), side, mode)
         return self._flat(system.switches, [changed[own.ladder.mode] for own in system.switches])
 
     @property
