@@ -415,3 +415,18 @@ likelihood = "Poisson(total(death))"
         np.testing.assert_allclose(
             draws[f"deaths: {name}"], (left * -np.expm1(-exposure)).sum(1), rtol=1e-5
         )
+
+
+@pytest.mark.slow
+def test_with_chance_deaths_are_binomial():
+    keys = {"initial_time": 0, "start": 1, "discount": 0.5, "scenarios": {"a": {}, "b": {"k": 1}}}
+    found = decay(chance=True, outcomes={"deaths": "flow(f0)", "cost": "3 * flow(f0)"}, **keys)
+    for i, (name, k) in enumerate({"a": 0.5, "b": 1}.items()):
+        own, share = found.with_chance["scenarios"][name], np.exp(-0.5) * -np.expm1(-k)
+        for outcome, one in own.items():
+            expected = found.scenarios[name][outcome]["mean"]
+            assert one["mean"] == pytest.approx(expected, abs=4 * one["mc_error"])
+        deaths = found.random_runs.totals[:, i, 0]
+        assert deaths.var() == pytest.approx(100 * share * (1 - share), rel=0.08)
+        np.testing.assert_allclose(deaths, deaths.round(), atol=1e-9)
+    assert "With the chance" in repr(found) and "differences_with_chance" in found.tables()

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -21,6 +21,9 @@ def policy(
     fit: Annotated[
         Path | None, Option(metavar="RESULT", help="A saved fit to use in place of the file's.")
     ] = None,
+    chance: Annotated[
+        bool, Option("--chance", help="Also make one random run of whole people for each draw.")
+    ] = False,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
     ] = None,
@@ -30,6 +33,7 @@ def policy(
     """What each scenario would save and cost, and the best use of a budget."""
     from drugjax.api.policy import PAGE, policy
 
+    keys: dict[str, Any] = {"chance": True} if chance else {}
     with warnings.catch_warnings():
         if not json:  # the findings say it
             warnings.filterwarnings("ignore", "do not trust this result")
@@ -41,6 +45,7 @@ def policy(
             force=force,
             fit=dj.load_fit(fit) if fit else None,
             scheduler=scheduler,
+            **keys,
         )
     if json:
         data = result.to_dict() | {"findings": result.findings(), "out": out and str(out)}

@@ -52,6 +52,7 @@ class _PolicyFile(ModelReference):
     start: Moment | None = None
     until: Moment
     initial_time: Moment | None = None
+    chance: bool = False
     every: float | None = None
     discount: float | dict[str, float] | None = None
     threshold: float | None = None

@@ -14,15 +14,15 @@ from drugjax.policies import changes as changing
 from drugjax.policies.ensemble import Ensemble
 from drugjax.policies.estimates import summary
 from drugjax.policies.job import Job, require_in_range
-from drugjax.policies.levers import DRAWS_PER_CALL, Levers, Point, Slopes, slopes
+from drugjax.policies.levers import Levers, Point, Slopes, slopes
 from drugjax.policies.plan import outcomes_of, plan_scenario
 from drugjax.policies.problem import COST, PolicyProblem
 from drugjax.policies.records import Allocation, Runs
 from drugjax.policies.run import run
 
 MIN_DRAWS = 20
-_DRAWS_FOR_CURVE = 256
-_CELLS_SEARCHED = 20_000  # draws times cells
+# For trying starts, for the curve and for the answer: draws times cells, and the fewest draws.
+_EFFORTS = ((64, 1), (1024, 8), (20_000, 64))
 _SHARES_OF_HEADROOM = (0.125, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0)
 _SINGLE_LEVER_STARTS = 4
 _INSIDE = 1e-9  # a square root has no slope at its bound
@@ -54,7 +54,7 @@ def _marginal(at: Slopes, point: Point, sign: float) -> float:
 
 def optimise(measure: Measure, middle: Slopes, sign: float, budget: float, first: Point) -> Optimum:
     """The least of `sign` times the goal, with the cost within the budget. `middle` gives units."""
-    size = np.abs(middle.gradients).sum(1)
+    size = np.abs(middle.gradients).max(1)
     loss_unit, cost_unit = np.where(size > 0, size, np.maximum(np.abs(middle.values), 1))
     found = minimize(
         lambda x: sign * (measure(x).values[0] - middle.values[0]) / loss_unit,
@@ -67,7 +67,7 @@ def optimise(measure: Measure, middle: Slopes, sign: float, budget: float, first
             "jac": lambda x: -measure(x).gradients[1] / cost_unit,
         },
         method="SLSQP",
-        options={"ftol": 1e-8, "maxiter": 100 + 2 * len(first)},
+        options={"ftol": 1e-7 * len(first), "maxiter": 100 + 2 * len(first)},
     )
     point = np.where(np.abs(found.x - 0.5) > 0.5 - _AT_A_BOUND, np.round(found.x), found.x)
     at = measure(found.x)
@@ -110,8 +110,8 @@ class Search:
     def _measures(self, rtol: float) -> tuple[list[Measure], int, int]:
         """On ever more of the first half of the draws; how many the last has, and failed."""
         half = max(1, self.roots.count // 2)
-        most = max(_DRAWS_FOR_CURVE, _CELLS_SEARCHED // self.job.past.equations.size)
-        roots = self.roots.take(np.linspace(0, half - 1, min(half, most)).astype(int))
+        counts = [max(least, work // self.job.past.equations.size) for work, least in _EFFORTS]
+        roots = self.roots.take(np.linspace(0, half - 1, min(half, counts[-1])).astype(int))
         today = dataclasses.replace(self.job, rtol=rtol)
         solved = np.flatnonzero(today.compute(roots).reasons == "")
         if not len(solved):
@@ -127,8 +127,7 @@ class Search:
             given = (self.levers, self.searched_plan, roots.take(draws), state[draws], rtol)
             return _remembering(functools.partial(slopes, *given))
 
-        steps = (-(-roots.count // count) for count in (DRAWS_PER_CALL, _DRAWS_FOR_CURVE, most))
-        return [on(step) for step in steps], roots.count, failed
+        return [on(-(-roots.count // count)) for count in counts], roots.count, failed
 
     def _starts(self) -> list[Point]:
         """Returns may rise with scale, and then the best mix is near one lever alone."""
@@ -161,8 +160,11 @@ class Search:
             shift = measure(self.levers.today).values[1] - finest(self.levers.today).values[1]
             return optimise(measure, middle, sign, own + shift, first)
 
-        for own in dict.fromkeys(budgets):
-            starts = [*self._starts(), *[one.point for one in optima.values()][-1:]]
+        # Outward from the budget that was asked for, each from its neighbour's answer too.
+        for own in sorted(set(budgets), key=lambda one: abs(one - budget)):
+            starts = self._starts()[: None if own == budget else 1]
+            if optima:
+                starts.append(optima[min(optima, key=lambda other: abs(other - own))].point)
             near = _best([solve(rough, own, first) for first in starts])
             optima[own] = solve(finer, own, near.point)
             if own == budget:
@@ -172,7 +174,7 @@ class Search:
             raise InputError(
                 "allocate.budget: no values within the levers' bounds were found to meet it"
             )
-        optima = {own: optimum for own, optimum in optima.items() if optimum.feasible}
+        optima = {own: optimum for own, optimum in sorted(optima.items()) if optimum.feasible}
         return self._judged(optima, searched, failed, scheduler)
 
     def _judged(

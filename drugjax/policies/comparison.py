@@ -14,14 +14,14 @@ from drugjax.policies import economics, information
 from drugjax.policies.economics import Draws
 from drugjax.policies.estimates import Estimate, estimate, mc_error, summary
 from drugjax.policies.problem import COST, QALYS, PolicyProblem
-from drugjax.policies.records import Allocation, Part, Runs
+from drugjax.policies.records import Allocation, Part, RandomRuns, Runs
 
 MAX_FAILED_SHARE = 0.01
 _CURVE_POINTS = 41
 _STEPS_REFINED = 6
 _PLAIN = (
     *("scenarios", "differences", "frontier", "dominated", "net_benefit", "acceptability"),
-    *("evpi", "evppi", "mc_errors", "failed", "problems", "trusted"),
+    *("evpi", "evppi", "mc_errors", "with_chance", "failed", "problems", "trusted"),
 )
 Summaries = dict[str, dict[str, dict[str, float]]]
 
@@ -33,6 +33,7 @@ class Comparison:
     source: str  # where the draws come from, as a sentence
     seed: int
     runs: Runs
+    random_runs: RandomRuns | None
     allocation: Allocation | None
     notes: tuple[str, ...]  # what was assumed without being asked for
     fit_assumption: str
@@ -82,6 +83,21 @@ class Comparison:
         """Each scenario but the comparator, less the comparator, draw by draw."""
         found = self._summaries(self.runs.totals - self.runs.totals[:, :1])
         return {name: found[name] for name in self.names[1:]}
+
+    @cached_property
+    def with_chance(self) -> dict[str, Any] | None:
+        """`scenarios` and `differences` again, from one random run for each draw."""
+        if self.random_runs is None:
+            return None
+        totals, failed, notes = self.random_runs
+        differences = self._summaries(totals - totals[:, :1])
+        return {
+            "scenarios": self._summaries(totals),
+            "differences": {name: differences[name] for name in self.names[1:]},
+            "runs": len(totals),
+            "failed": failed,
+            "notes": list(notes),
+        }
 
     @cached_property
     def _frontier(self) -> economics.Frontier:
@@ -236,6 +252,10 @@ class Comparison:
             found.append(
                 f"{self.failed:,} of {self.count + self.failed:,} draws failed, so those that are "
                 "left may not stand for them all"
+            )
+        if (runs := self.random_runs) and runs.failed > MAX_FAILED_SHARE * len(runs.totals):
+            found.append(
+                f"{runs.failed:,} of {runs.failed + len(runs.totals):,} random runs failed"
             )
         if (allocation := self.allocation) and not allocation.converged:
             found.append("the search for the best use of the budget did not converge")

@@ -42,7 +42,7 @@ def _change(found: Comparison, outcome: str, difference: Summary) -> str:
         return f"leaves {word} the same"
     sign = math.copysign(1, difference["mean"])
     low, high = sorted(sign * difference[end] for end in ("lower", "upper"))
-    interval = f" ({amount(low)} to {amount(high)})" if found.count > 1 else ""
+    interval = f" ({amount(low)} to {amount(high)})" if amount(low) != amount(high) else ""
     size = abs(difference["mean"])
     if outcome == COST:
         verb = "costs an extra" if sign > 0 else "saves"
@@ -166,6 +166,11 @@ def findings(found: Comparison) -> list[str]:
         totals = found.scenarios[found.names[0]]
         means = [f"{name} {amount(one['mean'])}" for name, one in totals.items()]
         sentences.append(f'Under "{found.names[0]}", the means are {_listed(means)}.')
+    if found.with_chance:
+        for name in others[:_SCENARIOS_IN_WORDS]:
+            changes = _changes(found, found.with_chance["differences"][name])
+            sentences.append(f'With the chance in who moves when, "{name}" {changes}.')
+        sentences += found.with_chance["notes"]
     sentences += _dominance(found) + _information(found) + _allocation(found)
     for reason, count in found.runs.failures.items():
         sentences.append(f"{count:,} draws were left out of every scenario, because {reason}.")

@@ -41,6 +41,11 @@ def parts_of(equations: Equations, outcomes: Sequence[str], begins: Any) -> tupl
     return tuple(parts)
 
 
+def just_before(origin: float, start: float) -> float:
+    """Where the past ends. An event at the very start is the scenarios', which may change it."""
+    return max(origin, start - _JUST_BEFORE * max(abs(start), abs(origin)))
+
+
 def outside(limit: Limit, roots: Roots, span: tuple[float, float]) -> Float[np.ndarray, " draw"]:
     """For each draw a value that is out of range, infinite if it is no number, or else NaN."""
     times = np.linspace(*span, _TIMES_CHECKED) if TIME in limit.value.names else None
@@ -109,12 +114,8 @@ class Job:
         state = [row for n, value in named for row in _rows(roots, value, equations.axes_of(n))]
         if origin == start:
             return state, np.zeros((2, roots.count))
-        # An event at the very start belongs to the scenarios, which may change it.
-        until = start - _JUST_BEFORE * max(abs(start), abs(origin))
-        batch = _batch([self.past], roots, state)
-        found = solve_members(
-            self.past, batch, equations.size, np.array([max(until, origin)]), self.rtol
-        )
+        batch, until = _batch([self.past], roots, state), np.array([just_before(origin, start)])
+        found = solve_members(self.past, batch, equations.size, until, self.rtol)
         return list(found[:-2]), found[-2:]
 
     def _solve(

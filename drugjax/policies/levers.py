@@ -26,7 +26,7 @@ from drugjax.solve.integrate import integrate
 from drugjax.solve.march import Problem
 from drugjax.solve.status import REASONS, Status
 
-DRAWS_PER_CALL = 32
+_CELLS_PER_CALL = 256
 Point = Float[np.ndarray, " lever"]  # each lever's place between its bounds, from 0 to 1
 
 
@@ -140,7 +140,8 @@ def slopes(
     named = tuple((name, roots.axes[name]) for name in sorted(used))
     fixed = {name: value for name, value in roots.fixed.items() if name in used}
     drawn = {name: value for name, value in roots.drawn.items() if name in used}
-    chosen, size = levers.by_root(point), DRAWS_PER_CALL if roots.count > 1 else 1
+    size = max(1, _CELLS_PER_CALL // plan.equations.size) if roots.drawn else 1
+    chosen = levers.by_root(point)
 
     def call(first: int, device: Any) -> Any:
         places = np.minimum(first + np.arange(size), roots.count - 1)

@@ -159,6 +159,7 @@ class PolicyProblem:
     priors: Mapping[str, Any] = field(default_factory=dict)
     set: Mapping[str, Any] = field(default_factory=dict)
     allocate: Allocate | None = None
+    chance: bool = False
     name: str = ""
     about: Mapping[str, str] = field(default_factory=dict)
 

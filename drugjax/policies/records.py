@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 
 class Part(NamedTuple):
@@ -25,12 +25,19 @@ class Runs:
     part_means: Float[np.ndarray, "scenario part"]
     part_draws: Float[np.ndarray, "kept scenario part"]
     unknowns: dict[str, Float[np.ndarray, " draw"]]
+    used: Bool[np.ndarray, " drawn"]
     failures: dict[str, int]  # how many draws were left out, by reason
     rtol: float
 
     @property
     def failed(self) -> int:
         return sum(self.failures.values())
+
+
+class RandomRuns(NamedTuple):
+    totals: Float[np.ndarray, "run scenario outcome"]
+    failed: int
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)

@@ -123,13 +123,14 @@ def run(
     if done < min(roots.count, 2):
         reason = failures.most_common(1)[0][0]
         raise NumericalError(f"{failures.total():,} of {roots.count:,} draws failed: {reason}")
-    used = np.concatenate(alive) if failures else slice(None)
+    used = np.concatenate(alive)
     return Runs(
         totals=np.concatenate(totals),
         parts=job.parts,
         part_means=sums / done,
         part_draws=np.moveaxis(np.concatenate(kept, 2), 2, 0),
-        unknowns={name: values[used] for name, values in unknowns.items()},
+        unknowns={name: values[used] if failures else values for name, values in unknowns.items()},
+        used=used,
         failures=dict(failures.most_common()),
         rtol=accuracy.rtol,
     )

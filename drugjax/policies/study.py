@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,9 +17,17 @@ from drugjax.policies.assumed import names_used, with_assumptions
 from drugjax.policies.comparison import Comparison
 from drugjax.policies.ensemble import Ensemble, root
 from drugjax.policies.job import Job, parts_of, require_in_range
-from drugjax.policies.plan import outcomes_of, plan_past, plan_scenario, uses_state
+from drugjax.policies.plan import (
+    Outcome,
+    Plan,
+    Span,
+    outcomes_of,
+    plan_past,
+    plan_scenario,
+    uses_state,
+)
 from drugjax.policies.problem import Change, PolicyProblem
-from drugjax.policies.records import Runs
+from drugjax.policies.records import RandomRuns, Runs
 from drugjax.policies.run import TOLERANCES, run
 from drugjax.solve.simulate import warn_about_timing
 from drugjax.tables.clock import Clock
@@ -99,6 +107,32 @@ def _ensemble(
     return dataclasses.replace(ensemble, roots=roots), source
 
 
+def _plans(
+    ensemble: Ensemble, problem: PolicyProblem, outcomes: Mapping[str, Outcome], span: Span
+) -> list[Plan]:
+    plans = []
+    for name, scenario in problem.scenarios.items():
+        with located(f"scenarios.{name}"):
+            changes = [(one, changing.new_value(ensemble, one)) for one in scenario.changes]
+            plans.append(plan_scenario(ensemble, name, changes, scenario.events, outcomes, span))
+            require_in_range(plans[-1], ensemble.roots)
+    return plans
+
+
+def _by_chance(
+    ensemble: Ensemble, problem: PolicyProblem, job: Job, runs: Runs, draws: int, seed: int
+) -> RandomRuns:
+    from drugjax.policies.by_chance import discounted_as_it_goes, random_runs
+
+    span, roots = job.plans[0].span, ensemble.roots
+    outcomes = outcomes_of(ensemble, problem, _year(ensemble.model, problem))
+    outcomes = {name: discounted_as_it_goes(one, span[0]) for name, one in outcomes.items()}
+    roots = roots.take(runs.used) if roots.drawn else dataclasses.replace(roots, count=draws)
+    plans = _plans(ensemble, problem, outcomes, span)
+    with located("chance"):
+        return random_runs(ensemble, job, plans, problem.outcomes, roots, seed)
+
+
 def prepare(
     subject: "Model | Posterior", problem: PolicyProblem, draws: int, seed: int
 ) -> tuple[Ensemble, PolicyProblem, Job, str]:
@@ -118,15 +152,9 @@ def prepare(
     ends = _period_ends(problem, start, year)
     ensemble = with_assumptions(ensemble, problem.priors, problem.set, span, seed)
     outcomes = outcomes_of(ensemble, problem, year)
-    past, plans = plan_past(ensemble, start), []
+    past = plan_past(ensemble, start)
     require_in_range(past, ensemble.roots)
-    for name, scenario in problem.scenarios.items():
-        with located(f"scenarios.{name}"):
-            changes = [
-                (change, changing.new_value(ensemble, change)) for change in scenario.changes
-            ]
-            plans.append(plan_scenario(ensemble, name, changes, scenario.events, outcomes, span))
-            require_in_range(plans[-1], ensemble.roots)
+    plans = _plans(ensemble, problem, outcomes, span)
     _require_all_used(ensemble, problem)
     initial = tuple(ensemble.unchanged[name] for name in ensemble.equations.compartments)
     parts = parts_of(plans[0].equations, list(problem.outcomes), [start, *ends[:-1]])
@@ -200,6 +228,9 @@ def study(
         source=source,
         seed=seed,
         runs=runs,
+        random_runs=_by_chance(ensemble, problem, job, runs, draws, seed)
+        if problem.chance
+        else None,
         allocation=search.allocate(runs, scheduler, progress) if search else None,
         notes=tuple(dict.fromkeys(_notes(ensemble, problem, runs))),
         fit_assumption="" if isinstance(subject, Model) else subject.calibration.assumption,

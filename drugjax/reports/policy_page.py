@@ -41,9 +41,9 @@ _ANSWER_FIRST = [
 Frames = Mapping[str, pd.DataFrame]
 
 
-def _table(found: Comparison, caption: str, frame: pd.DataFrame) -> Table:
+def _table(found: Comparison, caption: str, frame: pd.DataFrame, by_chance: bool = False) -> Table:
     hidden = ["median"]
-    if found.count == 1:
+    if found.count == 1 and not by_chance:
         hidden += ["lower", "upper", *(name for name in frame if str(name).endswith("mc_error"))]
     if len(frame) > _MAX_ROWS:
         caption += f" These are the first {_MAX_ROWS} of {len(frame):,} rows."
@@ -60,6 +60,10 @@ def _outcomes(found: Comparison, frames: Frames) -> Section:
             caption = f"The difference from {comparator} in each period, with its 95% interval."
             section.blocks.append(Picture(caption, plots.plot_by_year(found)))
     section.blocks.append(_table(found, "Each scenario's totals.", frames["scenarios"]))
+    for key, words in (("differences", "The differences"), ("scenarios", "The totals")):
+        if (name := f"{key}_with_chance") in frames:
+            caption = f"{words} with chance too: one random run of whole people for each draw."
+            section.blocks.append(_table(found, caption, frames[name], by_chance=True))
     if "by_level" in frames and "differences" in frames:
         levels = frames["by_level"].query("scenario != @comparator")
         caption = f"By level: the total, and its difference from {comparator}."

@@ -9,6 +9,7 @@ from drugjax.policies.problem import COST, QALYS
 NAMES = (
     *("scenarios", "differences", "cost_effectiveness", "net_benefit", "acceptability"),
     *("information", "by_year", "by_level", "allocation", "budgets", "draws"),
+    *("scenarios_with_chance", "differences_with_chance"),
 )
 _STATUS = {"strong": "dominated", "extended": "extendedly dominated"}
 
@@ -85,6 +86,8 @@ def tables(found: Comparison) -> dict[str, pd.DataFrame]:
         "by_level": found.by_level,
         "draws": _draws(found),
     }
+    for key in ("scenarios", "differences") if found.with_chance else ():
+        frames[f"{key}_with_chance"] = _long((found.with_chance or {})[key])
     if best is not None:
         frames["allocation"] = pd.DataFrame(
             [(name, value, *best.bounds[name]) for name, value in best.values.items()],
