@@ -74,7 +74,9 @@ class Axed:
         return self.constant(values, tuple(levels))
 
     def constant(self, values: np.ndarray, axes: Axes) -> Expr:
-        return ex.array(self.strata.expand(values, axes), axes) if axes else ex.number(values[()])
+        return (
+            ex.array(self.strata.expand(values, axes), axes) if axes else ex.number(values.item())
+        )
 
     def spread(self, value: Expr, axes: Iterable[str]) -> Expr:
         """The value, repeated along those of the axes that it lacks."""

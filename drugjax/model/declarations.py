@@ -161,8 +161,8 @@ def declarations(kind: Any) -> Declarations:
                 f"{field.name!r} means something to every model, so it cannot be a parameter. "
                 "Remove its annotation, or rename it"
             )
-        plain = field.default_factory is dataclasses.MISSING
-        default = field.default if plain else field.default_factory()  # type: ignore[misc]
+        factory = field.default_factory
+        default = factory() if callable(factory) else field.default
         if isinstance(default, Input):
             inputs[field.name] = InputInfo(field.name, default)
             continue

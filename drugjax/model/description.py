@@ -207,7 +207,7 @@ def _class_of(description: Mapping[str, Any], text: str) -> type[Model]:
         **{key: description[key] for key in (*_OPTIONAL, *_FOR_REPORTS) if key in description},
     }
     class_name = "".join(word.capitalize() for word in re.findall("[A-Za-z]+", title)) + "Model"
-    return type(Model)(class_name, (Model,), namespace)  # type: ignore[misc, no-any-return]
+    return type(Model)(class_name, (Model,), namespace)  # type: ignore[misc]
 
 
 def _listed(value: Any) -> Any:

@@ -7,16 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Int
 
 from drugjax.errors import InputError, located, require_known
 from drugjax.model import expression as ex
 from drugjax.model.axes import Axed, mixed_strata
-from drugjax.model.cells import Cells
 from drugjax.model.cells import Scalars as Scalars
+from drugjax.model.evaluation import Evaluation
 from drugjax.model.expression import TIME, Expr
 from drugjax.model.flows import EVERY as EVERY
 from drugjax.model.flows import Event, Jump, Transfer, sources, transfer
@@ -32,12 +30,17 @@ def series_names(name: str) -> tuple[str, str]:
     return f"{name}.times", f"{name}.values"
 
 
+def series_at(at: Expr, name: str, interpolate: str) -> Expr:
+    times, values = map(ex.symbol, series_names(name))
+    return ex.table(at, times, values, interpolate)
+
+
 def _no_flow_here(name: str) -> Expr:
     raise InputError(f"flow({name}) is for tallies and outcomes; to share a rate, name it in [let]")
 
 
 @dataclass(frozen=True)
-class Equations(Cells):
+class Equations(Evaluation):
     compartments: tuple[str, ...]
     parameters: tuple[str, ...]
     users: tuple[str, ...]
@@ -64,10 +67,6 @@ class Equations(Cells):
 
     # What the written names mean
 
-    @cached_property
-    def axed(self) -> Axed:
-        return Axed(self.strata, self.named_axes)
-
     @property
     def series(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self.interpolations)
@@ -75,10 +74,7 @@ class Equations(Cells):
     @cached_property
     def definitions(self) -> dict[str, Expr]:
         """Each input and `let` in terms of compartments, parameters and time alone."""
-        known = {
-            name: ex.table(ex.symbol(TIME), *map(ex.symbol, series_names(name)), how)  # type: ignore[call-arg, arg-type]
-            for name, how in self.interpolations
-        }
+        known = {name: series_at(ex.symbol(TIME), name, how) for name, how in self.interpolations}
         for name, value in self.lets:
             with located(f"let.{name}"):
                 known[name] = self.axed.resolve([value], known, _no_flow_here)[0]
@@ -142,7 +138,8 @@ class Equations(Cells):
     @cached_property
     def written_flows(self) -> tuple[tuple[str, Any], ...]:
         """The flows with "*" expanded and whole rates. Without strata they keep `let` names."""
-        declared, written = dict(self.declared), []
+        declared = dict(self.declared)
+        written: list[tuple[str, Flow | Transfer]] = []
         for own in self.flows:
             flow = declared[own.name]
             if isinstance(flow, Flow) and not self.strata:
@@ -222,86 +219,6 @@ class Equations(Cells):
             places = np.moveaxis(places, first, range(len(first)))
             parts.append(places.reshape(self.strata.size(self.independent), -1))
         return np.concatenate(parts, 1)
-
-    # Numbers
-
-    def scope(self, state: Any, parameters: Sequence[Any], t: Any = 0.0) -> dict[str, Any]:
-        """Every name's value as `ex.evaluate` needs it. The state is flat, or by compartment."""
-        by_name = isinstance(state, tuple | list) and len(state) == len(self.compartments)
-        values = dict(
-            zip(self.compartments, state if by_name else self.unflatten(state), strict=True)
-        )
-        values.update(zip(self.parameters, parameters, strict=True))
-        for name, axes in self.by:
-            values[name] = self.strata.expand(jnp.reshape(values[name], self.shape_of(name)), axes)
-        return {**values, TIME: t}
-
-    def evaluate(
-        self,
-        roots: Sequence[Expr],
-        state: Any,
-        parameters: Sequence[Any],
-        t: Any = 0.0,
-        like: Sequence[str] | None = None,
-    ) -> Scalars:
-        """Each root on its own axes, or on those of its name in `like`.
-
-        The state, the time and any parameter may have further axes at the end, for many at once.
-        """
-        if self.strata and (batched := self._batched(state, parameters, t)):
-
-            def one(state: Any, parameters: Any, t: Any) -> Scalars:
-                return self.evaluate(roots, state, parameters, t, like)
-
-            return jax.vmap(one, batched, -1)(self._flat(state), tuple(parameters), t)
-        values = ex.evaluate(roots, self.scope(state, parameters, t))
-        axes = map(self.axed, roots) if like is None else map(self.axes_of, like)
-        return tuple(
-            self.strata.compact(jnp.asarray(value, float), own)
-            for value, own in zip(values, axes, strict=True)
-        )
-
-    def _flat(self, state: Any) -> Any:
-        if not isinstance(state, tuple | list):
-            return state
-        return self.state(state) if len(state) == len(self.compartments) else jnp.stack(state)
-
-    def _batched(self, state: Any, parameters: Sequence[Any], t: Any) -> Any:
-        """The axes for `jax.vmap` to take the last of the further axes, if there are any."""
-        by_name = isinstance(state, tuple | list) and len(state) == len(self.compartments)
-        own = len(self.axes_of(self.compartments[0])) if by_name else 0
-        depth = np.ndim(state[0]) - own if isinstance(state, tuple | list) else state.ndim - 1
-        named = zip(self.parameters, parameters, strict=True)
-        depths = (depth, tuple(np.ndim(v) - len(self.axes_of(n)) for n, v in named), np.ndim(t))
-        if not any(jax.tree.leaves(depths)):
-            return None
-        return jax.tree.map(lambda extra: -1 if extra else None, depths)
-
-    def stacked(
-        self,
-        roots: Sequence[Expr],
-        state: Any,
-        parameters: Any,
-        t: Any = 0.0,
-        like: Sequence[str] | None = None,
-    ) -> Array:
-        """Like `evaluate`, as one array. XLA computes it once, where it would repeat scalars."""
-        if not self.strata:
-            values = self.evaluate(roots, tuple(state), tuple(parameters), t)
-            return jnp.stack([jnp.broadcast_to(value, jnp.shape(state[0])) for value in values])
-        if len(roots) == len(self.compartments) and like is None:
-            like = self.compartments if roots in (self.derivatives, self.turnovers) else None
-        values = self.evaluate(roots, state, parameters, t, like)
-        axes = map(self.axed, roots) if like is None else map(self.axes_of, like)
-        return jnp.concatenate(
-            [v.reshape(-1, *v.shape[len(own) :]) for v, own in zip(values, axes, strict=True)]
-        )
-
-    def field(self, state: Any, parameters: Any, t: Any = 0.0) -> Float[Array, "cell ..."]:
-        return self.stacked(self.derivatives, state, parameters, t, self.compartments)
-
-    def turnover(self, state: Any, parameters: Any, t: Any = 0.0) -> Float[Array, "cell ..."]:
-        return self.stacked(self.turnovers, state, parameters, t, self.compartments)
 
     # Other models, made from this one
 
@@ -390,7 +307,8 @@ class Equations(Cells):
         """The initial values of the first compartments, then 0 for each counter that is left."""
         further = np.shape(initial[0])[len(self.axes_of(self.compartments[0])) :]
         rest = self.compartments[len(initial) :]
-        return (*initial, *(np.zeros((*self.shape_of(name), *further)) for name in rest))  # type: ignore[return-value]
+        zeros: list[Any] = [np.zeros((*self.shape_of(name), *further)) for name in rest]
+        return (*initial, *zeros)
 
     def without(self, emptied: Collection[str]) -> "Equations":
         """The model on the face where the `emptied` compartments hold nobody. It has no events."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from drugjax.errors import InputError, require_known
 from drugjax.model import expression as ex
 from drugjax.model.declarations import Declarations, declarations, setting
-from drugjax.model.equations import Equations, series_names
+from drugjax.model.equations import Equations, series_at, series_names
 from drugjax.model.expression import TIME, Expr
 from drugjax.model.flows import Event, Flow
 from drugjax.model.levels import at_level
@@ -40,13 +40,13 @@ class State(SimpleNamespace):
 
 def _traced_input(name: str, how: str, times: Any, values: Any) -> Callable[[Any], Any]:
     names = (TIME, *series_names(name))
-    lookup = ex.table(*map(ex.symbol, names), how)  # type: ignore[call-arg, arg-type]
+    lookup = series_at(ex.symbol(TIME), name, how)
 
     def compute(*given: Any) -> Any:
         return ex.evaluate([lookup], dict(zip(names, given, strict=True)))[0]
 
-    def form(at: Expr, *series: Expr) -> Expr:
-        return ex.symbol(name) if at is ex.symbol(TIME) else ex.table(at, *series, how)  # type: ignore[call-arg, arg-type]
+    def form(at: Expr, *_: Expr) -> Expr:
+        return ex.symbol(name) if at is ex.symbol(TIME) else series_at(at, name, how)
 
     return lambda at: marked(compute, form, jnp.asarray(at, float), times, values)
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from drugjax.errors import InputError, require_known
 from drugjax.model import expression as ex
-from drugjax.model.expression import INTERPOLATIONS
+from drugjax.model.equations import series_at, series_names
+from drugjax.model.expression import INTERPOLATIONS, TIME
 
 MAX_TIMES = 100_000
 
@@ -59,8 +60,8 @@ class Input(eqx.Module):
         return hash((self.interpolate, self.by))
 
     def __call__(self, t: Any) -> Any:
-        names = ("t", "times", "values")
-        lookup = ex.table(*map(ex.symbol, names), self.interpolate)  # type: ignore[call-arg, arg-type]
+        names = (TIME, *series_names("own"))
+        lookup = series_at(ex.symbol(TIME), "own", self.interpolate)
         ones = (1,) * (self.values.ndim - 1)
         given = (jnp.reshape(t, (*np.shape(t), *ones)), self.times.reshape(-1, *ones), self.values)
         return ex.evaluate([lookup], dict(zip(names, given, strict=True)))[0]

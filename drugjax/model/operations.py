@@ -204,7 +204,8 @@ def _slope(function: Callable[..., Any], *args: Any) -> Any:
         jnp.broadcast_arrays(jnp.asarray(value, float), jnp.asarray(change, float))
         for value, change in zip(args[:count], args[count:], strict=True)
     ]
-    return jax.jvp(function, *zip(*pairs, strict=True))[1]
+    values, changes = zip(*pairs, strict=True)
+    return jax.jvp(function, values, changes)[1]
 
 
 # These take the node's own value first.

@@ -114,7 +114,7 @@ class _Parser:
 
     def selection(self) -> Selection:
         self.expect("[")
-        levels = []
+        levels: list[tuple[str | None, str]] = []
         while not levels or self.take(","):
             stratum = None
             if self.peek(1) == "=":

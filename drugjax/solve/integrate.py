@@ -52,7 +52,7 @@ def _solve(
     **options: Any,
 ) -> tuple[Marched, Any]:
     """The solution, and whether it is the stiff solver's."""
-    run = functools.partial(march, equations, problem, rtol, **options)
+    run: Callable[..., Marched] = functools.partial(march, equations, problem, rtol, **options)
     patience = _patience(equations) if method in ("impatient", "auto") else None
     result, stiff = run(max_steps, stiff=method == "stiff", patience=patience), method == "stiff"
     if method == "auto" and has_stiff_solver(equations):
@@ -153,9 +153,9 @@ def _reverse(
 
             def again(steps: Any, stiff: bool = stiff) -> Any:
                 options = {"stiff": stiff, "varied": varied, "record": steps}
-                return march(equations, problem, rtol, max_steps, **options).tape  # type: ignore[arg-type]
+                return march(equations, problem, rtol, max_steps, **options).tape
 
-            own = tape._replace(count=tape.count * ((was_stiff == stiff) & (status == Status.OK)))
+            own = tape._replace(steps=tape.steps * ((was_stiff == stiff) & (status == Status.OK)))
             parts.append(pull_back(equations, stiff, varied, problem, own, again, weights))
         return void_unless(status == Status.OK, [sum(own) for own in zip(*parts, strict=True)])
 

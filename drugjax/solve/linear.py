@@ -124,10 +124,10 @@ def shifted_solver(
     system: Smooth, h: Any, state: Array, known: Any, t: Any, sizes: Any = None
 ) -> Callable[[Array], Array]:
     """A function that solves (I - h Jacobian) x = b."""
-    size, equations = len(state), getattr(system, "equations", system)
-    if size > MAX_WRITTEN_OUT or equations.strata:  # type: ignore[union-attr]
-        blocks = equations.blocks  # type: ignore[union-attr]
-        return _block_solver(lambda y: system.field(y, known, t), blocks, h, state, sizes)
+    size = len(state)
+    equations: Any = getattr(system, "equations", system)
+    if size > MAX_WRITTEN_OUT or equations.strata:
+        return _block_solver(lambda y: system.field(y, known, t), equations.blocks, h, state, sizes)
     slopes = jacobian_entries(system, tuple(state), known, t)
     matrix = {at: -h * slope for at, slope in slopes.items()}
     matrix.update({(i, i): 1 + matrix.get((i, i), 0.0) for i in range(size)})

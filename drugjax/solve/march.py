@@ -47,7 +47,8 @@ def _seeded(problem: Problem, varied: Sequence[bool], scale: Any, probe: bool) -
     weights = np.random.default_rng(0).uniform(0.5, 1.5, count) if probe else None
     duals, sizes, offset = [], [], 0
     for place, (leaf, moves) in enumerate(zip(leaves, flags, strict=True)):
-        leaf, tangent = jnp.asarray(leaf, float), None
+        leaf = jnp.asarray(leaf, float)
+        tangent: Any = None
         if moves:
             own = jax.lax.stop_gradient(jnp.where(leaf == 0, if_zero[place], jnp.abs(leaf)))
             if weights is None:
@@ -66,7 +67,9 @@ def _first_walk(stepping: Stepping, y: Dual, valid: Any, budget: Any, **wanted: 
     system, board = motion.system, motion.board
     if sizes is not None and y.tangent is None:
         y = Dual(y.value, jnp.zeros((*y.value.shape, *sizes.shape)))
-    elapsed = Dual(jnp.zeros_like(scale), jnp.zeros_like(sizes) if motion.clock_moves else None)
+    elapsed = Dual(
+        jnp.zeros_like(scale), jnp.zeros(np.shape(sizes)) if motion.clock_moves else None
+    )
     known, state = values_of((constants, y))
     for period in ex.evaluate(system.periods, known):
         valid &= jnp.all(period > 0)
@@ -139,7 +142,7 @@ def march(
         walk, tape = carry
         able = (walk.left > 0) & (walk.status == Status.OK) & ~walk.arrived
         able &= True if walk.patience is None else walk.patience > 0
-        return able if tape is None else able & (tape.count < record)
+        return able if tape is None else able & (tape.steps < record)
 
     def reach(carry: tuple[Walk, Any], goal: tuple[Dual, Array]) -> Any:
         def advance(carry: tuple[Walk, Any]) -> Any:
@@ -171,4 +174,4 @@ def march(
     lowest = jnp.minimum(walk.lowest, values_of(walk.state))
     steps = (allowed - walk.left).astype(jnp.int32)
     status = first_failure((~jnp.isnan(walk.floors).any(0), Status.UNDERFLOW), (False, walk.status))
-    return Marched(*saved, status, steps, peak_times, lowest, tape)
+    return Marched(saved.value, saved.tangent, status, steps, peak_times, lowest, tape)

@@ -88,14 +88,14 @@ def pull_back(
         wanted, own, adjoint = carry
         # All parts of a long solve come from one piece of compiled code, so that they join up.
         own = jax.lax.cond(long, lambda: again(jnp.where(long, wanted, 0)), lambda: own)
-        first = jnp.maximum(own.count - own.capacity, 0)
+        first = jnp.maximum(own.steps - own.capacity, 0)
         adjoint = jax.lax.fori_loop(
-            0, own.count - first, lambda i, a: undo(own.read(own.count - 1 - i), a), adjoint
+            0, own.steps - first, lambda i, a: undo(own.read(own.steps - 1 - i), a), adjoint
         )
         return first, own, adjoint
 
-    long = tape.count > tape.capacity
+    long = tape.steps > tape.capacity
     zero = _Adjoint(*jax.tree.map(jnp.zeros_like, (goals[0], initial, given, goals)))
-    wanted = jnp.where(tape.count > 0, WHOLE_SOLVE, 0).astype(tape.count.dtype)
+    wanted = jnp.where(tape.steps > 0, WHOLE_SOLVE, 0).astype(tape.steps.dtype)
     adjoint = jax.lax.while_loop(lambda carry: carry[0] > 0, one_tape, (wanted, tape, zero))[2]
     return list(to_problem((adjoint.constants, adjoint.goals, adjoint.state)))

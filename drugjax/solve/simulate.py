@@ -33,9 +33,11 @@ ANY_NUMBER = (-np.inf, np.inf)
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _solve(equations: Equations, method: Method, inputs: Any, timing: Any, times: Any) -> Any:
-    parts = inputs if isinstance(inputs, tuple) else equations.split(inputs)
+    parameters, initial = inputs if isinstance(inputs, tuple) else equations.split(inputs)
     start, rtol = timing
-    return trajectory(equations, method, Problem(*parts, start, times), rtol, MAX_STEPS)
+    return trajectory(
+        equations, method, Problem(parameters, initial, start, times), rtol, MAX_STEPS
+    )
 
 
 class Trajectory(eqx.Module):
@@ -179,7 +181,7 @@ def simulate(
 
         choices = Choices(solver, stepsize_controller, adjoint)
         values, status, lowest = solve_with(
-            equations, Problem(*inputs, start, times), timing[1], choices
+            equations, Problem(inputs[0], inputs[1], start, times), timing[1], choices
         )
     else:
         # One array is quicker to pass; separate ones let autodiff skip those that are fixed.

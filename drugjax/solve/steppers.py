@@ -123,7 +123,7 @@ def _looped_stages(
     The compartments stay apart: XLA joins arrays inside a fused loop one element at a time.
     """
 
-    def stage(stacks: list[Dual], row: tuple[Array, Array, Array]) -> tuple[list[Dual], None]:
+    def stage(stacks: list[Dual], row: Any) -> tuple[list[Dual], None]:
         weights, node, place = row
         found = parts.field(known, added(t, h, node), _point(starts, h, weights, stacks))
         return _written(stacks, found, place), None
@@ -174,7 +174,7 @@ def _stages_backward(parts: Parts, saved: Any, weights: Dual) -> Any:
     known, t, h, y, slopes = saved
     count, starts = len(TSIT5_WEIGHTS), parts.split(y)
 
-    def stage(carry: Any, place: Array) -> Any:
+    def stage(carry: Any, place: Any) -> Any:
         stacks, by_known, by_t, by_h = carry
         row, column, node = (jnp.asarray(own)[place] for own in (_TABLEAU, _TABLEAU.T, _TIMES))
         point = _point(starts, h, row[:count], slopes)

@@ -37,7 +37,7 @@ def first_of(chosen: Bool[Array, " n"]) -> Int[Array, ""]:
     return jnp.where(chosen, jnp.arange(len(chosen)), len(chosen) - 1).min()
 
 
-def entry(values: Array, place: Any) -> Array:
+def entry(values: Any, place: Any) -> Array:
     """`values[place]`. The gradient of indexing is a scatter, which stops XLA fusing a loop."""
     return jnp.where(jnp.arange(len(values)) == place, values, 0).sum()
 
@@ -106,7 +106,7 @@ class Switchboard:
             ROUNDING * jnp.concatenate([size, size]),
         )
 
-    def after_events(self, known: Known, t: Any, y: Array, fired: Array) -> Array:
+    def after_events(self, known: Known, t: Any, y: Array, fired: Any) -> Array:
         named = self._named(self.scheduled, fired.astype(float))
         known = {**known, **{fired_name(mode): value for mode, value in named.items()}}
         return y + self.system.equations.state(self.system.each(self.system.changes, y, known, t))

@@ -201,7 +201,7 @@ def system_of(equations: Equations) -> System:
     parts = jax.tree.unflatten(
         structure, [next(rest) if isinstance(v, Expr) else v for v in leaves]
     )
-    derivatives, held = hoisted(parts["derivatives"], freezer.varying, "held")  # type: ignore[arg-type]
+    derivatives, held = hoisted(parts["derivatives"], freezer.varying, "held")
     axes = {mode: freezer.named[mode] for mode in modes}
     return System(
         equations=equations,
@@ -216,7 +216,7 @@ def system_of(equations: Equations) -> System:
             for flow in equations.flows
             if flow.target not in equations.counters
         ),
-        **{**parts, "derivatives": tuple(derivatives)},  # type: ignore[arg-type]
+        **{**parts, "derivatives": tuple(derivatives)},
     )
 
 

@@ -24,7 +24,7 @@ class Tape(NamedTuple):
     """A ring: a long solve overwrites its first steps, and is run again to get them back."""
 
     entries: Entry
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
     @classmethod
     def empty(cls, motion: Motion, walk: Walk) -> "Tape":
@@ -41,12 +41,12 @@ class Tape(NamedTuple):
         return self.entries.elapsed.shape[-1] - 1
 
     def extended(self, entry: Entry, keep: Any) -> "Tape":
-        row = self.count % (self.capacity + 1)
+        row = self.steps % (self.capacity + 1)
 
         def write(rows: Array, value: Any) -> Array:
             return jax.lax.dynamic_update_index_in_dim(rows, value.astype(rows.dtype), row, 0)
 
-        return Tape(jax.tree.map(write, self.entries, entry), self.count + keep)
+        return Tape(jax.tree.map(write, self.entries, entry), self.steps + keep)
 
     def read(self, step: Any) -> Entry:
         row = step % (self.capacity + 1)
