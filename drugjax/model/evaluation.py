@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,13 @@ from drugjax.model.expression import TIME, Expr
 
 
 class Evaluation(Cells):
-    derivatives: tuple[Expr, ...]
-    turnovers: tuple[Expr, ...]
+    if TYPE_CHECKING:
+
+        @property
+        def derivatives(self) -> tuple[Expr, ...]: ...
+
+        @property
+        def turnovers(self) -> tuple[Expr, ...]: ...
 
     @cached_property
     def axed(self) -> Axed:

@@ -67,9 +67,8 @@ def _first_walk(stepping: Stepping, y: Dual, valid: Any, budget: Any, **wanted: 
     system, board = motion.system, motion.board
     if sizes is not None and y.tangent is None:
         y = Dual(y.value, jnp.zeros((*y.value.shape, *sizes.shape)))
-    elapsed = Dual(
-        jnp.zeros_like(scale), jnp.zeros(np.shape(sizes)) if motion.clock_moves else None
-    )
+    shift = jnp.zeros_like(sizes) if sizes is not None and motion.clock_moves else None
+    elapsed = Dual(jnp.zeros_like(scale), shift)
     known, state = values_of((constants, y))
     for period in ex.evaluate(system.periods, known):
         valid &= jnp.all(period > 0)
