@@ -65,6 +65,7 @@ def test_first_and_second_derivatives_by_the_edge_of_a_season():
         ("sin(pi * t / 73)^200 / 10", 36.5 * math.comb(200, 100) / 2**200),
         ("(floor(t / 0.01) == 7001)", 0.01),
         ("(max(0, t - 364) > 0)", 1),
+        ("sqrt((t - 49)^2) + sqrt((t - 51)^2) - 2 * sqrt((t - 50)^2)", 2),
         ("where(t < 4, sqrt(4 - t), 0) / 4", 4 / 3),
     ],
 )

@@ -44,10 +44,10 @@ def _limit(node: Expr) -> Limit | None:
     if op in ("^", "root") and TIME in args[1].names:
         return Limit(ex.build("*", args[1], ex.build("log", args[0])), 2.0, _FAINT)
     if op in ("^", "root"):
-        gentle = ex.build(
-            "*", ex.build(">=", args[1], ex.ZERO), ex.build("<=", args[1], ex.number(4))
-        )
-        power = ex.build("where", gentle, ex.ZERO, args[1])
+        # A step is exact for a whole power up to 4. A root has a corner where its base is 0.
+        plain = ex.total(ex.build("==", args[1], ex.number(whole)) for whole in range(5))
+        size = ex.build("max", ex.build("abs", args[1]), ex.ONE)
+        power = ex.build("where", plain, ex.ZERO, size)
         return None if power is ex.ZERO else Limit(args[0], 2.0, _FAINT, power)
     return None
 
