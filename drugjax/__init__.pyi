@@ -64,8 +64,8 @@ from .policies.cheapest import Intervention as Intervention
 from .policies.cheapest import Lever as Lever
 from .policies.optimal import Control as Control
 from .policies.optimal import ControlProblem as ControlProblem
+from .reports.control_plots import plot_control as plot_control
 from .reports.diagram import plot_diagram as plot_diagram
-from .reports.fit_plots import plot_control as plot_control
 from .reports.fit_plots import plot_forecast as plot_forecast
 from .reports.fit_plots import plot_profile as plot_profile
 from .reports.model_plots import plot_phase as plot_phase

@@ -15,14 +15,15 @@ def report(
     subject: Model | Fit,
     out: PathLike,
     *,
-    until: float = 100,
+    until: float | None = None,
     refit: bool = True,
     force: bool = False,
     progress: bool = True,
 ) -> Path:
     """Write one self-contained HTML page about a model or a fit.
 
-    A model's trajectories run to `until`. With `refit`, a snapshot is fitted again at other drifts.
+    A model's trajectories run to `until`: by default the last time of its inputs, or 100 after its
+    start. With `refit`, a snapshot is fitted again at other drifts.
     """
     if Path(out).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: a report is saved as .html")

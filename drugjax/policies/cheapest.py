@@ -1,6 +1,7 @@
 """The cheapest fixed change of some parameters that brings R0 below a target."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import warnings
@@ -20,6 +21,7 @@ from drugjax.errors import DrugjaxWarning, InputError, NumericalError
 from drugjax.model.model import Model, checked, limits_of
 from drugjax.model.parser import finite_number
 from drugjax.model.values import Values
+from drugjax.policies.by_level import r0_by_level
 from drugjax.solve.batch import Batch
 from drugjax.solve.simulate import warn_about_timing
 from drugjax.solve.varying import group_of, name_in, one_by_one, targets_of
@@ -101,7 +103,8 @@ class _Moves:
     """Lever positions in [0, 1], applied to draws. An uncertain lever is scaled with its median."""
 
     def __init__(self, model: Model, draws: Batch, levers: Mapping[str, Lever]) -> None:
-        groups = list(map(group_of, targets_of(draws.equations, list(levers))))
+        self.varied = targets_of(draws.equations, list(levers))
+        groups = list(map(group_of, self.varied))
         self.rows = [place for group in groups for place in group.places]
         self.owners = np.repeat(np.arange(len(groups)), [len(group.places) for group in groups])
         self.current = np.array(
@@ -137,6 +140,11 @@ class _Moves:
     def r0(self, draws: Batch, place: np.ndarray) -> np.ndarray:
         return np.nan_to_num(batch_r0(self.apply(draws, place)[0])[0], nan=_NO_R0)
 
+    def by_level(self, one: Batch, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        changed = Batch(one.equations, one.base, self.varied, self.values(place)[:, None])
+        values, slopes = r0_by_level(changed)
+        return np.nan_to_num(values, nan=_NO_R0), np.nan_to_num(slopes) * self.span[None]
+
     def upper_r0(self, draws: Batch, rank: int, place: np.ndarray) -> tuple[float, np.ndarray]:
         """The R0 of this rank, with a gradient averaged over its neighbours to keep it smooth."""
         changed, speeds = self.apply(draws, place)
@@ -147,12 +155,13 @@ class _Moves:
         return values[order[rank]], np.bincount(self.owners, slopes)
 
 
-def _lowest(moves: _Moves, r0: Any) -> np.ndarray:
+def _lowest(moves: _Moves, r0: Any, draws: Batch) -> np.ndarray:
     size = len(moves.current)
     corners = (
         itertools.product((0.0, 1.0), repeat=size) if size <= 6 else [(0.0,) * size, (1.0,) * size]
     )
-    downhill = r0(np.full(size, 0.5))[1] < 0
+    middle = np.full(size, 0.5)
+    downhill = (moves.by_level(draws, middle)[1].sum(0) if moves.separate else r0(middle)[1]) < 0
     starts = [
         np.clip(moves.origin, 0, 1),
         min(map(np.array, [*corners, 1.0 * downhill]), key=lambda corner: r0(corner)[0]),
@@ -163,8 +172,11 @@ def _lowest(moves: _Moves, r0: Any) -> np.ndarray:
     )
 
 
-def _cheapest(moves: _Moves, r0: Any, limit: float, safe: np.ndarray) -> np.ndarray:
-    """SLSQP from several starts. A move is a rise less a fall, which makes its cost smooth."""
+def _cheapest(moves: _Moves, r0: Any, levels: Any, limit: float, safe: np.ndarray) -> np.ndarray:
+    """SLSQP from several starts. A move is a rise less a fall, which makes its cost smooth.
+
+    `levels`, if given, is like `r0` for each separate level.
+    """
     size, home = len(safe), np.clip(moves.origin, 0, 1)
     forced, unit = np.abs(home - moves.origin), moves.cost(safe - moves.origin) or 1.0
 
@@ -190,11 +202,11 @@ def _cheapest(moves: _Moves, r0: Any, limit: float, safe: np.ndarray) -> np.ndar
 
     constraint = {
         "type": "ineq",
-        "fun": lambda x: 1 - r0(place(x))[0] / limit,
-        "jac": lambda x: np.kron([-1, 1], r0(place(x))[1]) / limit,
+        "fun": lambda x: 1 - (levels or r0)(place(x))[0] / limit,
+        "jac": lambda x: np.kron([-1, 1], (levels or r0)(place(x))[1]) / limit,
     }
     found = [just_enough(safe)]
-    alone = np.argsort(-np.abs(r0(home)[1]), kind="stable")[:_MOST_STARTS]
+    alone = np.argsort(-np.abs(r0(home)[1]), kind="stable")[: 0 if moves.separate else _MOST_STARTS]
     for start in (found[0], *(np.where(np.arange(size) == i, safe, home) for i in sorted(alone))):
         x = minimize(
             lambda x: moves.cost(forced + x[:size] + x[size:]) / unit,
@@ -202,10 +214,10 @@ def _cheapest(moves: _Moves, r0: Any, limit: float, safe: np.ndarray) -> np.ndar
             method="SLSQP",
             bounds=[(0, room) for room in (*(1 - home), *home)],
             constraints=[constraint],
-            options={"ftol": 1e-10, "maxiter": 60},
+            options={"ftol": 1e-10, "maxiter": 60 + 2 * size},
         ).x
         found.append(just_enough(place(np.where(x > 1e-9, x, 0))))
-    if moves.separate:
+    if moves.separate and levels is None:
         found = list(map(trimmed, found))
     return min(found, key=lambda one: moves.cost(one - moves.origin))
 
@@ -278,9 +290,11 @@ def find_cheapest(
 
     place = np.clip(moves.origin, 0, 1)
     if r0(place)[0] > limit:
-        place = _lowest(moves, r0)
+        place = _lowest(moves, r0, draws)
         if r0(place)[0] <= limit:
-            place = _cheapest(moves, r0, limit, place)
+            apart = moves.separate and len(draws) == 1
+            levels = functools.partial(moves.by_level, draws) if apart else None
+            place = _cheapest(moves, r0, levels, limit, place)
     after = moves.r0(testing, place)
     if np.median(after) >= _NO_R0:
         reason = why_none(*_member(moves.apply(testing, place)[0], int(after.argmax())))

@@ -42,8 +42,11 @@ def shown(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Table:
+    """With `most`, the page and the LaTeX show only so many rows; the CSV has them all."""
+
     caption: str
     frame: pd.DataFrame
+    most: int | None = None
     kind = "table"
 
     @property
@@ -52,9 +55,15 @@ class Table:
 
     @property
     def rows(self) -> list[list[tuple[str, bool]]]:
-        """Each cell's text, and whether it is a number."""
-        cells = self.frame.astype(object).to_numpy()
-        return [[(shown(value), not isinstance(value, str)) for value in row] for row in cells]
+        """Each cell's text, and whether its column holds numbers."""
+        cells = self.frame.iloc[: self.most].astype(object).to_numpy()
+        numeric = [any(not isinstance(value, str) for value in column) for column in cells.T]
+        return [list(zip(map(shown, row), numeric, strict=True)) for row in cells]
+
+    @property
+    def note(self) -> str:
+        cut = self.most is not None and len(self.frame) > self.most
+        return f" The first {self.most} of {len(self.frame):,} rows; the CSV has all." * cut
 
     @property
     def csv(self) -> str:

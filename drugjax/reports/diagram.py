@@ -1,6 +1,7 @@
 """A model's flow diagram. Compartments sit on an ellipse, so no arrow passes through a box."""
 
-from typing import Any
+import textwrap
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.patches import FancyArrowPatch, Patch
@@ -15,19 +16,69 @@ _MAX_COMPARTMENTS, _MAX_LABELLED = 30, 12
 _USER, _OTHER = "#FBE3C8", "#DCECF7"
 _RADII = np.array([3.1, 2.15])  # inches
 _LETTER = np.array([0.062, 0.15])  # the size of a letter of a label
+_NOTE_LINE = 0.17
 
 
-def _edges(equations: Equations) -> dict[tuple[Any, Any, bool], list[str]]:
-    outflows = {
-        name for name, flow in equations.declared if flow.source == EVERY and flow.target is None
-    }
-    edges: dict[tuple[Any, Any, bool], list[str]] = {}
-    for name, flow in equations.written_flows:
-        if name not in outflows:
-            edges.setdefault((flow.source, flow.target, flow.new), []).append(
-                name.replace("_", " ")
-            )
+class _Edge(NamedTuple):
+    source: Any
+    target: Any
+    kind: str  # "flow", "new" or "event"
+
+
+_BENDS = {"flow": 0.14, "new": 0.28, "event": 0.42}
+_LOOKS: dict[str, dict[str, Any]] = {
+    "flow": {"color": "#333333", "linewidth": 1},
+    "new": {"color": style.VERMILION, "linewidth": 2.4},
+    "event": {"color": style.BLUE, "linewidth": 1.2, "linestyle": "--"},
+}
+_KEYS = {"new": "creates new users", "event": "event"}
+
+
+def _undrawn(equations: Equations) -> dict[str, str]:
+    """What each flow or event does that has no arrow of its own."""
+    found = {}
+    for name, own in (*equations.declared, *equations.events):
+        source = str(own.source)
+        every = source.startswith(EVERY)
+        where = f"every compartment{source[1:].replace('[', ' at [', 1)}" if every else source
+        if own.along or own.across:
+            way = f"along {own.along}" if own.along else f"across {own.across}"
+            found[name] = f"{way} in {where}"
+        elif every and own.target is None:
+            found[name] = f"from {where}"
+        elif source.partition("[")[0] == str(own.target).partition("[")[0] and own.source:
+            found[name] = f"from {source} to {own.target}"
+    return found
+
+
+def _edges(equations: Equations) -> dict[_Edge, list[str]]:
+    undrawn, edges = _undrawn(equations), dict[_Edge, list[str]]()
+    moves = [(flow, "new" if flow.new else "flow") for flow in equations.flows]
+    moves += [(own, "event") for jump in equations.jumps for own in jump.transfers]
+    for move, kind in moves:
+        if move.name not in undrawn and move.source != move.target:
+            edge = _Edge(move.source, move.target, kind)
+            edges.setdefault(edge, []).append(move.name.replace("_", " "))
     return edges
+
+
+def _notes(equations: Equations) -> list[str]:
+    strata, notes = equations.strata, []
+    if strata:
+        sizes = " and ".join(f"{name} ({len(levels):,} levels)" for name, levels in strata.items)
+        fewer = [
+            f"{name} {'only by ' + ' and '.join(axes) if axes else 'not at all'}"
+            for name in equations.compartments
+            if (axes := equations.axes_of(name)) != strata.names
+        ]
+        notes.append("; ".join([f"Compartments are split by {sizes}", *fewer]) + ".")
+    if undrawn := _undrawn(equations):
+        notes.append(f"Not drawn: {'; '.join(f'{n}, {how}' for n, how in undrawn.items())}.")
+    if equations.series:
+        notes.append(f"Inputs: {', '.join(equations.series)}.")
+    if equations.tallies:
+        notes.append(f"Running totals: {', '.join(dict(equations.tallies))}.")
+    return notes
 
 
 def _on_arc(start: np.ndarray, end: np.ndarray, bend: float, share: Any) -> np.ndarray:
@@ -64,13 +115,17 @@ def plot_diagram(model: Model) -> Figure:
     radii = _RADII * (0.7 if len(names) < 4 else 1)
     places = {name: radii * [np.cos(angle), np.sin(angle)] for name, angle in angles.items()}
     reach = radii + np.array([1.75, 1.25])
-    figure = Figure(figsize=tuple(2 * reach + [0, 0.4]))
-    ax = figure.add_axes((0, 0, 1, 1), xlim=(-reach[0], reach[0]), ylim=(-reach[1] - 0.4, reach[1]))
+    notes = "\n".join(style.wrapped(note, int(26 * reach[0])) for note in _notes(equations))
+    below = _NOTE_LINE * len(notes.splitlines())
+    bottom = -reach[1] - 0.4 - below
+    figure = Figure(figsize=(2 * reach[0], reach[1] - bottom))
+    ax = figure.add_axes((0, 0, 1, 1), xlim=(-reach[0], reach[0]), ylim=(bottom, reach[1]))
+    ax.text(0, bottom + 0.06, notes, ha="center", va="bottom", fontsize=9, color=style.GREY)
     ax.set_axis_off()
     boxes, taken = {}, []
     for name, place in places.items():
         caption = (
-            f"{name}\n{model.labels[name][:26]}"
+            f"{name}\n{textwrap.fill(model.labels[name], 26, max_lines=3, placeholder='…')}"
             if name in model.labels and len(names) <= _MAX_LABELLED
             else name
         )
@@ -89,28 +144,32 @@ def plot_diagram(model: Model) -> Figure:
             bbox=frame,
             zorder=1,
         ).get_bbox_patch()
-        taken.append((place, np.array([0.075 * max(map(len, caption.split("\n"))) + 0.35, 0.65])))
+        rows = caption.split("\n")
+        size = np.array([0.075 * max(map(len, rows)) + 0.35, 0.33 + 0.16 * max(2, len(rows))])
+        taken.append((place, size))
     arcs = {}
-    for source, target, new in edges:
+    for source, target, kind in edges:
         if source and target:
             twins = sum({source, target} == {a, b} for a, b, _ in edges) > 1
-            arcs[source, target, new] = (
+            arcs[source, target, kind] = (
                 places[source],
                 places[target],
-                (0.14 + 0.14 * new) * twins,
+                _BENDS[kind] * twins,
             )
         else:
-            angle = angles[source or target] + (0.45 if source else -0.45)
+            angle = angles[source or target] + (0.45 if source else -0.45) * (
+                2.6 if kind == "event" else 1
+            )
             outside = places[source or target] + np.array([1.25, 0.85]) * [
                 np.cos(angle),
                 np.sin(angle),
             ]
-            arcs[source, target, new] = (
+            arcs[source, target, kind] = (
                 (places[source], outside, 0.0) if source else (outside, places[target], 0.0)
             )
     lines = {key: _on_arc(*arc, np.linspace(0, 1, 60)[:, None]) for key, arc in arcs.items()}
-    for (source, target, new), (start, end, bend) in arcs.items():
-        colour = style.VERMILION if new else "#333333"
+    for (source, target, kind), (start, end, bend) in arcs.items():
+        colour = _LOOKS[kind]["color"]
         ends: dict[str, Any] = {"patchA": boxes.get(source), "patchB": boxes.get(target)}
         ax.add_patch(
             FancyArrowPatch(
@@ -119,19 +178,18 @@ def plot_diagram(model: Model) -> Figure:
                 connectionstyle=f"arc3,rad={bend}",
                 arrowstyle="-|>",
                 mutation_scale=14,
-                color=colour,
-                linewidth=2.4 if new else 1,
                 zorder=2,
+                **_LOOKS[kind],
                 **ends,
             )
         )
         if len(names) > _MAX_LABELLED:
             continue
-        words = [word[:28] for word in edges[source, target, new]]
+        words = [word[:28] for word in edges[_Edge(source, target, kind)]]
         size = _LETTER * [max(map(len, words)) + 1, len(words)]
         if source and target:
             others = np.vstack(
-                [line for key, line in lines.items() if key != (source, target, new)]
+                [line for key, line in lines.items() if key != (source, target, kind)]
                 or [np.empty((0, 2))]
             )
             spot = _free_spot(
@@ -162,18 +220,16 @@ def plot_diagram(model: Model) -> Figure:
     key: list[Any] = [Patch(facecolor=_USER, edgecolor=style.GREY, label="users")] * bool(
         equations.users
     )
-    key += ax.plot([], [], color=style.VERMILION, linewidth=2.4, label="creates new users") * any(
-        new for *_, new in edges
-    )
-    if hidden := [
-        name for name, flow in equations.declared if flow.source == EVERY and flow.target is None
-    ]:
-        key.append(
-            Patch(
-                color="none",
-                label=style.literal(f"not drawn: {', '.join(hidden)}, from every compartment"),
-            )
-        )
+    for kind in sorted(_KEYS.keys() & {edge.kind for edge in edges}, reverse=True):
+        key += ax.plot([], [], label=_KEYS[kind], **_LOOKS[kind])
     if key:
-        ax.legend(handles=key, loc="lower center", ncols=3, frameon=False, fontsize=9)
+        corner = (0.5, below / figure.get_figheight())
+        ax.legend(
+            handles=key,
+            loc="lower center",
+            bbox_to_anchor=corner,
+            ncols=3,
+            frameon=False,
+            fontsize=9,
+        )
     return figure

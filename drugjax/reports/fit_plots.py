@@ -27,7 +27,6 @@ from drugjax.reports.style import Figure
 
 if TYPE_CHECKING:
     from drugjax.checks.forecast import Forecast
-    from drugjax.policies.optimal import Control
 
 
 def _density(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -237,18 +236,4 @@ def plot_profile(profile: pd.DataFrame) -> Figure:
         ax.set(xlabel=str(name), ylabel="log likelihood", ylim=(-8, 0.5))
         if rows["value"].min() > 0:
             _log_axis(ax, finest=200)
-    return figure
-
-
-def plot_control(result: "Control") -> Figure:
-    """Each control through time."""
-    figure, (ax,) = style.panels()
-    for position, (name, values) in enumerate(result.controls.items()):
-        ax.plot(result.times, values, label=name, **style.line_style(position))
-    ax.set(xlabel=style.time_label(result.time_unit), ylabel="value of the control")
-    ax.set_title(
-        f"cost {result.cost:.6g}, against {result.baseline_cost:.6g} for doing nothing",
-        fontsize="medium",
-    )
-    ax.legend(frameon=False)
     return figure

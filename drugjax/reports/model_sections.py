@@ -1,116 +1,135 @@
 """The parts of a report that need only a model. Each adds to the section that it is given."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from drugjax.analysis.bifurcation import bifurcation
+from drugjax.analysis.drug_free import why_no_r0, why_no_r_t
 from drugjax.analysis.equilibria import equilibria
 from drugjax.analysis.global_stability import global_stability
-from drugjax.analysis.reproduction import drug_free, r0
+from drugjax.analysis.invasion import invasions, second_drugs
+from drugjax.analysis.reproduction import r0
 from drugjax.analysis.sensitivity import endemic_sensitivity, interactions, sensitivity
+from drugjax.analysis.summary import Reproduction, reproduction
 from drugjax.checks.findings import listed
 from drugjax.checks.identifiability import model_identifiability
 from drugjax.errors import InputError
-from drugjax.model.model import Model, equations_of, limits_of, parameter_info
-from drugjax.model.printer import to_text
-from drugjax.reports.blocks import Formulas, Picture, Section, Table, named, shown
-from drugjax.reports.diagram import plot_diagram
-from drugjax.reports.model_plots import plot_trajectories
+from drugjax.model.model import Model, equations_of, inputs_of, limits_of, start_of
+from drugjax.reports.blocks import Picture, Section, Table, named, shown
+from drugjax.reports.levers import lever_sentence as lever_sentence
+from drugjax.reports.levers import weak_levers
+from drugjax.reports.meanings import amounts
+from drugjax.reports.model_plots import plot_inputs, plot_r_t, plot_trajectories
 from drugjax.reports.r0_plots import plot_bifurcation, plot_indices
+from drugjax.reports.strata_plots import plot_by_level
+from drugjax.solve.simulate import simulate
+from drugjax.solve.varying import name_in
 from drugjax.sweeps.global_sensitivity import global_sensitivity
+
+_MOST_ROWS, _LONGEST_HEADLINE = 12, 300
+_MOST_USER_CELLS = 32  # for thousands of R0s in a few seconds
+
+
+def _r0_by_level(section: Section, found: Reproduction) -> None:
+    if found.by is not None:
+        strata, by = " and ".join(found.by_strata), pd.Series(found.by)
+        section.headlines.append(
+            f"The levels of {strata} do not interact, and R0 is the largest of theirs. It is above "
+            f"1 in {(by > 1).sum():,} of {len(by):,}, and runs from {by.min():.4g} ({by.idxmin()}) "
+            f"to {by.max():.4g} ({by.idxmax()})."
+        )
+        section.blocks.append(Picture(f"R0 by {strata}.", plot_by_level(found.by, "R0", 1.0)))
+    if found.share is not None:
+        strata, share = " and ".join(found.share_strata), pd.Series(found.share)
+        within = f", within each level of {' and '.join(found.by_strata)}" * bool(found.by_strata)
+        if not within:
+            section.headlines.append(
+                f"While use is rare, the largest share of new users by {strata} is "
+                f"{100 * share.max():.3g}%, in {share.idxmax()}."
+            )
+        section.blocks.append(
+            Picture(
+                f"New users by {strata} while use is rare{within}.",
+                plot_by_level(found.share, "share of new users"),
+            )
+        )
 
 
 def r0_headline(section: Section, model: Model) -> None:
-    value = float(r0(model))
-    meaning = (
-        "use can spread from a few users" if value > 1 else "use cannot spread from a few users"
-    )
+    found, equations = reproduction(model), equations_of(model)
+    meaning = f"use {'can' if found.value > 1 else 'cannot'} spread from a few users"
     section.headlines.append(
-        f"R0 is {value:.4g}, so {meaning}. The parameters are assumed, not fitted, so this figure "
-        "has no interval."
+        f"R0 is {found.value:.4g}, so {meaning}. The parameters are assumed, not fitted, so this "
+        "figure has no interval."
     )
-    section.blocks.append(
-        "R0 is taken at the drug-free state "
-        f"{', '.join(f'{k} = {shown(v)}' for k, v in drug_free(model).items() if v)}."
-    )
-
-
-def diagram(section: Section, model: Model) -> None:
-    section.blocks.append(Picture("Compartments and the flows between them.", plot_diagram(model)))
-
-
-def formulas(section: Section, model: Model) -> None:
-    equations = equations_of(model)
-    lines = [f"{name} = {to_text(value)}" for name, value in equations.lets]
-    slopes = equations.balance([flow for _, flow in equations.written_flows])
-    lines += [
-        f"d{name}/dt = {to_text(slope)}"
-        for name, slope in zip(equations.compartments, slopes, strict=True)
-    ]
-    section.blocks.append(
-        Formulas([line.replace(" * ", "\u200a·\u200a").replace(" - ", " − ") for line in lines])
-    )
-
-
-def values(section: Section, model: Model) -> None:
-    known = parameter_info(type(model))
-    rows = [(name, float(value), known[name].about) for name, value in model.parameters.items()]
-    unit = f" Rates are per {model.time_unit}." if model.time_unit else ""
-    section.blocks.append(
-        Table(f"Parameters.{unit}", pd.DataFrame(rows, columns=["parameter", "value", "meaning"]))
-    )
-    start = pd.DataFrame(
-        [(n, float(model.initial[n]), model.labels.get(n, "")) for n in model.compartments],
-        columns=["compartment", "value", "meaning"],
-    )
-    if model.population:
-        start.insert(2, "people", start["value"] * model.population)
-    section.blocks.append(Table("The initial state.", start))
+    totals = {n: found.state[n] for n in equations.compartments if n not in found.set_aside}
+    state = ", ".join(f"{name} = {shown(value)}" for name, value in totals.items() if value)
+    summed = ", summed over strata" * bool(equations.strata)
+    section.blocks += [f"R0 is taken at the drug-free state {state}{summed}.", *found.notes]
+    section.headlines += [note for note in found.notes if note.startswith("R0 leaves out")]
+    _r0_by_level(section, found)
+    section.headlines += [own.sentence for own in invasions(model)]
 
 
 def trajectories(section: Section, model: Model, until: float) -> None:
-    section.blocks.append(
-        Picture("Each compartment, from the initial state.", plot_trajectories(model, until))
-    )
+    equations = equations_of(model)
+    caption = f"Each compartment{' and tally' * bool(equations.tallies)}, from the initial state"
+    caption += ": its total, and by each stratum." if equations.strata else "."
+    if inputs_of(model):
+        section.blocks.append(Picture("The inputs.", plot_inputs(model, until)))
+    section.blocks.append(Picture(caption, plot_trajectories(model, until)))
+    if why_no_r0(equations) or equations.tallies:
+        solved = simulate(model, [start_of(model), until])
+        names = equations.users or equations.compartments
+        first, last = ({name: float(solved[name][i]) for name in names} for i in (0, 1))
+        sentence = (
+            f"At time {start_of(model):g} the model has {amounts(model, first, names)}. At "
+            f"time {until:g} it has {amounts(model, last, names)}."
+        )
+        totals = [f"{name} is {shown(float(solved[name][1]))}" for name, _ in equations.tallies]
+        section.headlines.append(sentence + (f" By then {listed(totals)}." if totals else ""))
 
 
-def lever_sentence(model: Model, indices: pd.Series) -> str:
-    """Names the three largest indices, and any that tie with the third."""
-    ranked = indices[indices.abs() > 1e-9].sort_values(
-        key=lambda v: v.abs().round(9), ascending=False, kind="stable"
-    )
-    if ranked.empty:
-        return "No parameter moves R0."
-    top = ranked[ranked.abs() >= ranked.abs().iloc[:3].min() * (1 - 1e-6)].head(6)
-    about = {
-        name: f"{info.about}, " * bool(info.about)
-        for name, info in parameter_info(type(model)).items()
-    }
-    levers = listed([f"{name} ({about[str(name)]}{index:+.2f})" for name, index in top.items()])
-    return (
-        f"The strongest levers on R0 are {levers}. Each figure is the % change in R0 for 1% more."
-    )
+def effective(section: Section, model: Model, until: float) -> None:
+    if equations_of(model).uses_time and not why_no_r_t(equations_of(model)):
+        caption = "r_t: the new users that one user would make if rates and state stayed as then."
+        section.blocks.append(Picture(caption, plot_r_t(model, until)))
+
+
+def _idle_sentence(model: Model, indices: pd.Series) -> list[str]:
+    idle = [str(n) for n, index in indices.items() if index == 0 and np.any(model.parameters[n])]
+    if not idle:
+        return []
+    sentence = f"{listed(idle)} {'does' if len(idle) == 1 else 'do'} not move R0 at all"
+    if second_drugs(equations_of(model)):
+        sentence += (
+            " at these values, since R0 is that of the drug which spreads best alone. The other "
+            "drug's spread may still depend on them"
+        ).replace("them", "it" if len(idle) == 1 else "them")
+    return [f"{sentence}."]
 
 
 def local_indices(section: Section, model: Model) -> None:
     indices = sensitivity(model)
-    table = indices.to_pandas().round(12).sort_values(key=abs, ascending=False, kind="stable")
-    section.headlines.append(lever_sentence(model, table))
-    if idle := [
-        name for name, index in table.items() if index == 0 and model.parameters[str(name)] != 0
-    ]:
-        section.headlines.append(
-            f"{listed(list(map(str, idle)))} {'does' if len(idle) == 1 else 'do'} not move R0 at "
-            "all."
-        )
+    every = indices.to_pandas().round(12).sort_values(key=abs, ascending=False, kind="stable")
+    whole = every.index.isin(model.parameters)
+    table, cells = every[whole], every[~whole].dropna()
+    section.headlines += [lever_sentence(model, table), *_idle_sentence(model, table)]
+    together = " A parameter with strata moves in all its cells together." * (not whole.all())
     section.blocks += [
-        Picture("Normalised sensitivity indices of R0.", plot_indices(indices)),
+        Picture(f"Normalised sensitivity indices of R0.{together}", plot_indices(table.to_dict())),
         Table("Indices of R0.", named(table.to_frame("index"), "parameter")),
+        *indices.notes,
     ]
+    if len(cells):
+        frame = named(cells.to_frame("index"), "cell")
+        section.blocks.append(Table("Indices of R0 by single cells.", frame, _MOST_ROWS))
 
 
 def pairs(section: Section, model: Model) -> None:
-    table = interactions(model)
+    table = interactions(model).loc[list(model.parameters), list(model.parameters)]
     rows = [
         (a, b, table.iloc[i, j])
         for i, a in enumerate(table)
@@ -134,7 +153,13 @@ def pairs(section: Section, model: Model) -> None:
 
 
 def over_ranges(section: Section, model: Model) -> None:
-    table = global_sensitivity(model, count=2048).sort_values("total", ascending=False)
+    equations = equations_of(model)
+    if not why_no_r0(equations) and len(equations.user_positions) > _MOST_USER_CELLS:
+        raise InputError(
+            "they would take long for so many cells; use the global-sensitivity command"
+        )
+    count = max(256 if equations.strata else 2048, 4 * len(model.parameters))
+    table = global_sensitivity(model, count=count).sort_values("total", ascending=False)
     columns = {
         "first": "first order",
         "total": "total",
@@ -146,7 +171,7 @@ def over_ranges(section: Section, model: Model) -> None:
     caption = (
         "Sobol indices of R0, with each parameter uniform within 25% of its value. That range is "
         "a convention, not an estimate."
-    )
+    ) + " A star marks a factor on all of a parameter's cells." * any("*" in n for n in table.index)
     section.blocks.append(
         Table(caption, named(table[list(columns)].round(3).rename(columns=columns), "parameter"))
     )
@@ -154,6 +179,7 @@ def over_ranges(section: Section, model: Model) -> None:
 
 def long_run_indices(section: Section, model: Model) -> None:
     table = endemic_sensitivity(model).loc[list(model.parameters)].dropna(axis=1, how="all")
+    table = table[[name for name in table if name in model.compartments]]
     if model.users and not set(model.users) & set(table):
         raise InputError("use dies out, so there is no endemic state")
     section.blocks.append(
@@ -167,9 +193,13 @@ def long_run_indices(section: Section, model: Model) -> None:
 def confounding(section: Section, model: Model) -> None:
     found = model_identifiability(model)
     section.blocks += ["Suppose that every compartment were observed exactly.", *found.findings()]
-    section.headlines += [
-        f"A limit for any data: {sentence[0].lower()}{sentence[1:]}" for sentence in found.sentences
-    ]
+    for sentence in found.sentences:
+        if len(sentence) > _LONGEST_HEADLINE:
+            words = set(re.findall(r"\w+", re.sub(r"\[.*?\]", "", sentence)))
+            names = listed([name for name in model.parameters if name in words] or ["values"])
+            sentence = f"only combinations of {names} are determined; they are listed below."
+        if not sentence.startswith("Not tested"):
+            section.headlines.append(f"A limit for any data: {sentence[0].lower()}{sentence[1:]}")
 
 
 def steady_states(section: Section, model: Model) -> None:
@@ -178,18 +208,29 @@ def steady_states(section: Section, model: Model) -> None:
         raise InputError("the search found no equilibrium")
     table = found.to_pandas()
     shares = f" States are shares of {model.population:,.0f} people." if model.population else ""
-    section.blocks.append(Table(f"Equilibria. {found.note}{shares}", table))
+    summed = ", summed over strata" * bool(equations_of(model).strata)
+    section.blocks.append(Table(f"Equilibria{summed}. {found.note}{shares}", table))
     for one in found:
         if one.stable and not one.drug_free and model.users:
-            users = sum(one.state[name] for name in model.users) * (model.population or 1)
             section.headlines.append(
-                f"Use can persist: there is a stable endemic state with {shown(users)} people in "
-                f"{listed(tuple(model.users))}."
+                "Use can persist: there is a stable endemic state with "
+                f"{amounts(model, one.state, model.users)}."
             )
 
 
+def _dials(model: Model) -> dict[str, float]:
+    """The parameters that have one value, and the cells of the others."""
+    equations, found = equations_of(model), {}
+    for name, value in model.parameters.items():
+        labels = equations.cells_of(name) if np.ptp(value) else [name]
+        found.update(zip(labels, map(float, np.ravel(value)), strict=False))
+    return found
+
+
 def branches(section: Section, model: Model) -> None:
-    equations, indices, limits = equations_of(model), sensitivity(model), limits_of(model)
+    equations, limits, dials = equations_of(model), limits_of(model), _dials(model)
+    every = sensitivity(model)
+    indices = {label: every[label] for label in dials if np.isfinite(every[label])}
     elsewhere = {name for flow in equations.flows if not flow.new for name in flow.rate.names}
     # A parameter in proportion to R0 can take it across 1; one of initiation is the usual choice.
     strong = min(0.95, max(map(abs, indices.values()), default=0))
@@ -199,15 +240,15 @@ def branches(section: Section, model: Model) -> None:
         indices,
         key=lambda n: (
             abs(indices[n]) >= strong,
-            n not in elsewhere and limits[n][1] > 1,
+            name_in(n) not in elsewhere and limits[name_in(n)][1] > 1,
             round(indices[n], 6),
         ),
     )
-    own, index = model.parameters[name], indices[name]
+    own, index = dials[name], indices[name]
     if own < 0:
         raise InputError(f"{name} is negative; choose its range with the bifurcation command")
     crossing = own * float(r0(model)) ** np.clip(-1 / index, -5, 5)
-    low, high = np.clip([0.05 * min(own, crossing), 2 * max(own, crossing)], *limits[name])
+    low, high = np.clip([0.05 * min(own, crossing), 2 * max(own, crossing)], *limits[name_in(name)])
     result = bifurcation(model, name, low, high)
     section.blocks += [
         *result.findings(),
@@ -216,7 +257,8 @@ def branches(section: Section, model: Model) -> None:
             plot_bifurcation(result),
         ),
     ]
-    section.headlines += [sentence for sentence in result.findings() if "not enough" in sentence]
+    if backward := [sentence for sentence in result.findings() if "not enough" in sentence]:
+        section.headlines += [*backward, *weak_levers(model, every, result.r0_to_end_use or 1.0)]
 
 
 def stability_conditions(section: Section, model: Model) -> None:

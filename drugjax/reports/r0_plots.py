@@ -12,9 +12,12 @@ from drugjax.analysis.bifurcation import Bifurcation
 from drugjax.errors import InputError
 from drugjax.model.model import Model, equations_of
 from drugjax.reports import style
+from drugjax.reports.meanings import people_in, scale_of, unit_of
 from drugjax.reports.style import Figure
 from drugjax.solve.batch import Batch
+from drugjax.solve.varying import own_values
 from drugjax.sweeps.designs import checked_ranges
+from drugjax.sweeps.failures import why_failed
 
 _MAX_BARS = 30
 
@@ -24,9 +27,11 @@ def draw_r0_contours(ax: Any, model: Model, vary: Mapping[str, tuple[float, floa
         raise InputError(f"contours need the ranges of two parameters, not {len(vary)}")
     ranges = checked_ranges(model, vary)
     x, y = np.meshgrid(*(np.linspace(low, high, 81) for low, high in ranges.values()))
-    values = batch_r0(Batch.of(model, list(ranges), [x.ravel(), y.ravel()]))[0].reshape(x.shape)
+    batch = Batch.of(model, list(ranges), [x.ravel(), y.ravel()])
+    rows = batch_r0(batch)
+    values = rows[0].reshape(x.shape)
     if not np.isfinite(values).any():
-        raise InputError("there is no R0 anywhere in these ranges")
+        raise InputError(f"throughout these ranges, {why_failed(batch, 0, int(rows[-1, 0]))}")
     ax.figure.colorbar(ax.contourf(x, y, values, 12, cmap="cividis"), label="R0")
     if np.nanmin(values) < 1 < np.nanmax(values):
         ax.contour(x, y, values, [1], colors="white", linewidths=4)
@@ -42,16 +47,15 @@ def draw_r0_contours(ax: Any, model: Model, vary: Mapping[str, tuple[float, floa
             f"R0 is {'above' if np.nanmin(values) >= 1 else 'below'} 1 throughout",
             fontsize="medium",
         )
-    own = {**model.parameters, **model.initial}
     ax.plot(
-        *(own[name] for name in ranges),
+        *own_values(batch.varied, batch.base),
         "o",
         color=style.VERMILION,
         markeredgecolor="white",
         scalex=False,
         scaley=False,
     )
-    ax.set(**dict(zip(("xlabel", "ylabel"), ranges, strict=True)))
+    ax.set(**dict(zip(("xlabel", "ylabel"), map(style.literal, ranges), strict=True)))
     ax.locator_params(axis="x", nbins=5)
 
 
@@ -74,8 +78,12 @@ def plot_indices(indices: Mapping[str, float] | pd.DataFrame) -> Figure:
         label = "share of the variance (total Sobol index)"
     else:
         table = indices
-    table = table.sort_values("median", key=np.abs).tail(_MAX_BARS)
+    absent, count = int(table["median"].isna().sum()), len(table)
+    table = table.dropna(subset="median").sort_values("median", key=np.abs).tail(_MAX_BARS)
+    notes = [f"the {len(table)} largest of {count - absent:,}"] * (len(table) < count - absent)
+    notes += [f"{absent:,} with no index not shown"] * bool(absent)
     figure, (ax,) = style.panels(size=(6.4, 1.1 + 0.24 * len(table)))
+    ax.set_title("; ".join(notes), fontsize="small", color=style.GREY)
     places = np.arange(len(table))
     ax.barh(
         places, table["median"], color=np.where(table["median"] > 0, style.VERMILION, style.BLUE)
@@ -84,7 +92,7 @@ def plot_indices(indices: Mapping[str, float] | pd.DataFrame) -> Figure:
         ax.hlines(places, table["lower"], table["upper"], color="black", linewidth=1.2)
         label += ", with 95% interval"
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set_yticks(places, list(table.index))
+    ax.set_yticks(places, [style.literal(str(name)) for name in table.index])
     ax.set(xlabel=label, ylim=(-0.7, len(table) - 0.3))
     return figure
 
@@ -92,13 +100,16 @@ def plot_indices(indices: Mapping[str, float] | pd.DataFrame) -> Figure:
 def plot_bifurcation(result: Bifurcation) -> Figure:
     """The users at each equilibrium against the parameter: solid where stable, dashed where not."""
     model, equations = result.model, equations_of(result.model)
-    names, people = list(equations.users or equations.compartments[:1]), model.population or 1
+    kept = [name for name in equations.compartments if name not in result.set_aside]
+    names = list(equations.users or kept[:1])
+    names = [name for name in names if name in people_in(model)] or names[:1]
+    people = scale_of(model, names[0])
     figure, (ax,) = style.panels(size=(6.4, 4.3))
     looks = {True: ("stable", style.BLUE, "-"), False: ("not stable", style.VERMILION, "--")}
     for label, colour, dashes in looks.values():
         ax.plot([], [], dashes, color=colour, linewidth=2, label=label)
     for branch in result.branches:
-        heights = branch.states[names].sum(axis=1).to_numpy() * people
+        heights = branch.totals[names].sum(axis=1).to_numpy() * people
         cuts = [0, *np.flatnonzero(np.diff(branch.stable)) + 1, len(heights)]
         for first, last in itertools.pairwise(cuts):
             _, colour, dashes = looks[bool(branch.stable[first])]
@@ -117,7 +128,11 @@ def plot_bifurcation(result: Bifurcation) -> Figure:
             linestyle=":",
             label=None if position else "R0 = 1",
         )
-    for label, marker, points in (("fold", "o", result.folds), ("Hopf point", "D", result.hopf)):
+    for label, marker, points in (
+        ("fold", "o", result.folds),
+        ("Hopf point", "D", result.hopf),
+        ("a second drug invades", "^", result.invasions),
+    ):
         if points:
             tops = [sum(point.state[name] for name in names) * people for point in points]
             ax.plot(
@@ -132,8 +147,9 @@ def plot_bifurcation(result: Bifurcation) -> Figure:
     ax.set(
         xscale="log" if low > 0 and high > 100 * low else "linear",
         xlim=result.range,
-        xlabel=result.parameter,
+        xlabel=style.literal(result.parameter),
     )
-    ax.set_ylabel(f"{' + '.join(names) if len(names) < 7 else 'users'} at equilibrium (people)")
+    who = " + ".join(names) if len(names) < 7 else "users"
+    ax.set_ylabel(style.wrapped(f"{who} at equilibrium ({unit_of(model, names[0])})", 48))
     ax.legend(frameon=False)
     return figure

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,16 @@ class Figure(matplotlib.figure.Figure):
 def literal(text: str) -> str:
     """Users' text, which Matplotlib must not read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def wrapped(text: str, width: int) -> str:
+    return literal(textwrap.fill(text, width, break_on_hyphens=False))
+
+
+def log_scale(ax: Axes) -> None:
+    if (top := ax.dataLim.y1) > 0:
+        ax.set_yscale("log")
+        ax.set_ylim(max(ax.dataLim.minposy / 2, 1e-9 * top), 2 * top)
 
 
 def line_style(position: int) -> dict[str, Any]:
@@ -92,7 +103,7 @@ def time_label(unit: str) -> str:
 
 
 def compartment_label(model: Model, name: str) -> str:
-    return literal(f"{name}: {model.labels[name]}" if name in model.labels else name)
+    return wrapped(f"{name}: {model.labels[name]}" if name in model.labels else name, 36)
 
 
 def require_plot_target(path: PathLike, force: bool) -> None:
