@@ -23,11 +23,19 @@ CLOSED_FORMS = {
 }
 
 
-def compare(name):
-    model, rng = dj.load_model(name), np.random.default_rng(0)
+class ByShare(dj.Deterrence):
+    """Awareness spreads by a share, so that drugjax has no closed form for the drug-free state."""
+
+    def flows(self, x, t):
+        spread = self.alpha * self.A / self.mu * x.Sa / (x.Su + x.Sa)
+        return {**super().flows(x, t), "awareness": dj.Flow("Su", "Sa", per_capita=spread)}
+
+
+def compare(name, model, form):
+    rng = np.random.default_rng(0)
     sets = {key: value * rng.uniform(0.5, 1, COUNT) for key, value in model.parameters.items()}
     symbols = {key: sympy.Symbol(key) for key in sets}
-    r0 = sympy.sympify(" ".join(CLOSED_FORMS[name].split()), symbols)
+    r0 = sympy.sympify(" ".join(form.split()), symbols)
     forms = sympy.lambdify(
         list(symbols.values()), [r0, *(r0.diff(s) * s / r0 for s in symbols.values())], cse=True
     )
@@ -48,4 +56,7 @@ def compare(name):
 
 
 def run():
-    return [row for name in CLOSED_FORMS for row in compare(name)]
+    cases = [(name, dj.load_model(name), form) for name, form in CLOSED_FORMS.items()]
+    # Without users the population is A / mu, so the closed form is that of deterrence.
+    cases.append(("a nonlinear drug-free state", ByShare(), CLOSED_FORMS["deterrence"]))
+    return [row for case in cases for row in compare(*case)]

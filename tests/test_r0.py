@@ -10,11 +10,13 @@ from scipy.integrate import solve_ivp
 
 import drugjax as dj
 from drugjax.analysis import one_off
+from drugjax.analysis.batch_r0 import r0_kernels
 from drugjax.analysis.effective import effective_number, r_t
 from drugjax.analysis.invasion import invasions
 from drugjax.analysis.perron import spectral_radius
 from drugjax.analysis.summary import reproduction
 from drugjax.model.model import unpack
+from drugjax.solve.batch import Batch, evaluate
 
 HOST_VECTOR = make(
     {"Sh": 990, "Ih": 10, "Sv": 1e8, "Iv": 5},
@@ -328,3 +330,21 @@ def test_the_options_that_hasten_compiling_exist_and_keep_out_of_jit():
     assert one_off.is_available()
     fixed = jax.jit(lambda factor: factor * dj.r0(TWO_GROUPS.set(b=0)))
     assert fixed(2.0) == pytest.approx(4)
+
+
+@pytest.mark.slow
+def test_a_sweep_keeps_each_member_at_the_drug_free_state_that_attracts_it():
+    # Awareness takes hold above a threshold: Y' = k Y^2 (1 - Y) + 0.01 - Y.
+    flows = [">X: 0.99", ">Y: 0.01", "X>: X", "Y>: Y", "X>Y: k * X * Y^2", "+X>U: X * U", "U>: U"]
+    model = make({"X": 1, "Y": 0, "U": 0}, {"k": 5}, flows, ["U"])
+    rng = np.random.default_rng(0)
+    strengths, aware = rng.uniform(2, 12, 200), rng.uniform(0, 0.6, 200)
+    batch = Batch.of(model, ["k", "X", "Y"], [strengths, 1 - aware, aware])
+    found, status = evaluate(r0_kernels(batch.equations, "r0")[0], batch)
+    expected = []
+    for k, start in zip(strengths, aware, strict=True):
+        roots = np.sort([root.real for root in np.roots([-k, k, -1, 0.01]) if root.imag == 0])
+        expected.append(1 - roots[-1 if len(roots) == 3 and start > roots[1] else 0])
+    sure = status == 0
+    assert sure.mean() > 0.95 and 0.2 < np.mean(found[sure] < 0.5) < 0.8
+    np.testing.assert_allclose(found[sure], np.array(expected)[sure], rtol=1e-9)

@@ -1,45 +1,149 @@
 """The drug-free states of a block of a sweep's members, with every operation across the block."""
 
 import functools
+import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from drugjax.analysis.contact import find_contact, solve_contact
+from drugjax.analysis.generations import all_of
 from drugjax.model import expression as ex
 from drugjax.model.equations import Equations
-from drugjax.solve.lanes import march_lanes
-from drugjax.solve.linear import computed_once, factor, jacobian_entries
+from drugjax.solve.lanes import solve_lanes
+from drugjax.solve.linear import Entries, computed_once, factor, jacobian_entries
 from drugjax.solve.march import Problem
 from drugjax.solve.status import Status, void_unless
 
+# The span of each round of integration, in time scales of the slowest flow.
+_SPANS = (0.5, 0.5, 1.0, 2.0, 4.0, 8.0)
+_NEAR = 0.4  # how far Newton's method may move a compartment, as a share of where it ends
+_CONTRACTION = 0.25  # the most that its second step may be of its first
 
-def _integrated(face: Equations, parameters: Any, start: Any) -> Any:
-    """A block of members, integrated roughly for 16 of their slowest flow's time scales."""
+
+class _Approach(NamedTuple):
+    state: Float[Array, "compartment lane"]
+    arrived: Bool[Array, " lane"]
+    rounds: Any
+
+
+@functools.lru_cache(maxsize=256)
+def _acts_on(face: Equations) -> Bool[np.ndarray, "effect cause"]:
+    """Whether one compartment acts on another, by any path."""
+    direct = [[name in slope.names for name in face.compartments] for slope in face.derivatives]
+    return np.linalg.matrix_power(np.eye(len(direct)) + direct, len(direct)) > 0
+
+
+def _loops(face: Equations) -> list[tuple[int, ...]]:
+    """The sets of compartments that act on each other. Each has its own eigenvalues."""
+    mutual = _acts_on(face) & _acts_on(face).T
+    return list(dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in mutual))
+
+
+def _is_stable(slopes: Entries, loop: tuple[int, ...]) -> Any:
+    """The conditions of Routh and Hurwitz, for up to three compartments."""
+
+    def minor(rows: tuple[int, ...], columns: tuple[int, ...]) -> Any:
+        if not rows:
+            return 1.0
+        return sum(
+            (-1) ** (k + 1) * slopes[rows[0], j] * minor(rows[1:], columns[:k] + columns[k + 1 :])
+            for k, j in enumerate(columns)
+            if (rows[0], j) in slopes
+        )
+
+    sums = [
+        sum(minor(own, own) for own in itertools.combinations(loop, size + 1))
+        for size in range(len(loop))
+    ]
+    damped = [sums[0] * sums[1] > sums[2]] if len(loop) == 3 else []
+    return all_of([*(total > 0 for total in sums), *damped])
+
+
+def _newton_step(face: Equations, parameters: Any, state: Any) -> Array:
+    slopes = jacobian_entries(face, state, parameters)
+    factors = factor({at: -slope for at, slope in slopes.items()}, len(state))
+    return computed_once(factors.solve(face.evaluate(face.derivatives, state, parameters)))
+
+
+def _leap(face: Equations, parameters: Any, state: Array) -> tuple[Array, Any]:
+    """Where Newton's method leads, and whether the model would go there too.
+
+    That is so if the root is stable and near, and the rates are almost linear on the way. From
+    further off, Newton's method can reach a stable state other than the one that attracts.
+    """
+    root, steps = state, []
+    for _ in range(4):
+        steps.append(_newton_step(face, parameters, tuple(root)))
+        root = root + steps[-1]
+    curved = {
+        n for f in face.flows if not ex.is_affine([f.rate], face.compartments) for n in f.rate.names
+    }
+    bending = np.isin(face.compartments, list(curved))
+    causes = np.flatnonzero(_acts_on(face)[bending].any(0))
+    sizes = [jnp.maximum(root[i], _least(root, bending)) for i in causes]
+
+    def length(change: Array) -> Array:
+        shares = (jnp.abs(change[i]) / size for i, size in zip(causes, sizes, strict=True))
+        return functools.reduce(jnp.maximum, shares)
+
+    slopes = jacobian_entries(face, tuple(root), parameters)
+    checks = [_least(root, bending) > 0, length(root - state) <= _NEAR, length(steps[-1]) <= 1e-3]
+    checks.append(length(steps[1]) <= _CONTRACTION * length(steps[0]) + 1e-12)
+    return root, all_of(checks + [_is_stable(slopes, loop) for loop in _loops(face)])
+
+
+def _least(state: Array, among: np.ndarray) -> Array:
+    return functools.reduce(jnp.minimum, (state[i] for i in np.flatnonzero(among)))
+
+
+def _integrated(face: Equations, parameters: Any, start: Any, leaping: bool) -> Array:
+    """A block of members, integrated; if `leaping`, only until Newton's method can be trusted."""
     loss = [ex.build("/", f.rate, ex.symbol(f.source)) for f in face.flows if f.source]
     size = sum(start)
     rates = face.stacked(loss or [ex.ONE], [value + 1e-3 * size for value in start], parameters)
-    horizon = 16 / jnp.where(rates > 0, rates, jnp.inf).min(0)
-    states, _, status = march_lanes(
-        face, Problem(parameters, start, jnp.zeros(()), horizon[None]), 1e-5, False
-    )
-    return void_unless(status[None] == Status.OK, states[0])
+    scale = 1 / jnp.where(rates > 0, rates, jnp.inf).min(0)
+
+    def after(state: Any, span: Array) -> Array:
+        problem = Problem(parameters, tuple(state), jnp.zeros(()), span[None])
+        result = solve_lanes(face, problem, 1e-5)
+        return void_unless(result.status[None] == Status.OK, result.states[0])
+
+    if not leaping:
+        return after(start, sum(_SPANS) * scale)
+
+    def advance(last: _Approach) -> _Approach:
+        state = after(
+            last.state, jnp.where(last.arrived, 0.0, jnp.array(_SPANS)[last.rounds] * scale)
+        )
+        root, sure = jax.vmap(functools.partial(_leap, face), (0, 1), (1, 0))(parameters, state)
+        # A member that has arrived stays put, so its result does not depend on its neighbours.
+        state = jnp.where(last.arrived[None], last.state, jnp.where(sure[None], root, state))
+        return _Approach(state, last.arrived | sure, last.rounds + 1)
+
+    return jax.lax.while_loop(
+        lambda last: ~last.arrived.all() & (last.rounds < len(_SPANS)),
+        advance,
+        _Approach(jnp.stack(start), jnp.zeros(size.shape, bool), 0),
+    ).state
 
 
 def approach(face: Equations, parameters: Any, start: Any) -> Any:
     """For a block of members, states close to the steady ones that attract `start`."""
     contact = find_contact(face)
     if contact is None:
-        return tuple(_integrated(face, parameters, start))
+        return tuple(_integrated(face, parameters, start, max(map(len, _loops(face))) <= 3))
     solved, sure = jax.vmap(functools.partial(solve_contact, face, contact))(parameters)
     state = computed_once(solved)
     return tuple(
         jax.lax.cond(
             sure.all(),
             lambda: state,
-            lambda: jnp.where(sure[None], state, _integrated(face, parameters, start)),
+            lambda: jnp.where(sure[None], state, _integrated(face, parameters, start, False)),
         )
     )
 

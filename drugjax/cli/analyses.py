@@ -90,7 +90,11 @@ def r0(
             data[key] = values
             tables.append(_columns({heading: values}))
     data |= {"set_aside": found.set_aside, "notes": found.notes}
-    cli.show(json, data, f"{title} = {found.value:.6g}", *tables, _columns(columns), [*found.notes])
+    notes = list(found.notes)
+    if sum("[" in label for label in state) > _MOST_RANKED:
+        columns = {k: {n: v for n, v in own.items() if "[" not in n} for k, own in columns.items()}
+        notes.append("Compartments are summed over their strata; --json has each cell.")
+    cli.show(json, data, f"{title} = {found.value:.6g}", *tables, _columns(columns), notes)
 
 
 def sensitivity(
