@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import drugjax as dj
 from drugjax.analysis import drug_free
-from drugjax.analysis.batch_r0 import batch_r0
+from drugjax.analysis.batch_r0 import batch_r0, r0_kernels
 from drugjax.analysis.effective import effective_number
 from drugjax.analysis.indices import index_names
 from drugjax.analysis.summary import reproduction
@@ -222,3 +222,11 @@ def test_towns_that_do_not_meet_have_their_own_equilibria_and_folds():
     assert [point.value for point in result.folds] == pytest.approx([fold, 2 * fold], rel=1e-7)
     assert {branch.level for branch in result.branches} == {None, "north", "south"}
     assert result.direction == "backward" and result.complete
+
+
+def test_the_quick_kernel_of_a_stratified_r0_exports_for_cuda():
+    equations, parameters, initial = unpack(MIXED)
+    kernel, _ = r0_kernels(equations, "named_indices")
+    program = jax.jit(lambda *inputs: kernel.function(equations, *kernel.options, *inputs))
+    code = jax.export.export(program, platforms=["cuda"])(parameters, initial).mlir_module()
+    assert "cusolver_getrf" in code and "lapack" not in code and "callback" not in code

@@ -280,7 +280,7 @@ def bifurcation(model: Model, parameter: str, low: float, high: float) -> Bifurc
     dial = _dial(model, parameter)
     equations = dial.equations
     require_at_most(MAX_CELLS, without_counters(equations).size, "bifurcation", "cells")
-    limits = limits_of(model)[equations.parameters[dial.index]]
+    limits = limits_of(model)[equations.parameters[dial.position]]
     low, high = map(float, checked(parameter, [low, high], limits))
     if not low < high:
         raise InputError(
@@ -296,7 +296,8 @@ def bifurcation(model: Model, parameter: str, low: float, high: float) -> Bifurc
     r0 = np.array([np.nan if no_r0 else dial.r0(value) for value in grid])
     thresholds = [classify(dial, value, searches[0]) for value in crossings(dial, grid, r0)]
 
-    sizes = np.max([seed.state for seed in seeds] or [core_state(equations, dial.initial)], axis=0)
+    states = [seed.state for seed in seeds] or [np.asarray(core_state(equations, dial.initial))]
+    sizes = np.max(states, axis=0)
     family = Family(dial, searches[0], low, high, np.where(sizes > 0, sizes, sizes.max() or 1))
     curves = follow_all(family, thresholds, seeds)
     reader = _Reader(family, has_r0=not np.isnan(r0).all())

@@ -19,7 +19,7 @@ class Seed(NamedTuple):
 
 def seeds_of(found: Search, value: float) -> Iterator[Seed]:
     """Each level's states with the others at their first, drug-free one: not every mixture."""
-    if not found.count:
+    if not found.combinations:
         return
     first = [own[0] for own in found.by_block]
     yield Seed(found.joined(first), value, tuple(range(len(first))))

@@ -275,12 +275,12 @@ def ways_back(equations: Equations, state: Vector, parameters: Any) -> dict[str,
     after = set(equations.users)
     while further := {f.target for f in equations.flows if f.source in after} - {None, *after}:
         after |= set(map(str, further))
-    found, state = {}, np.asarray(state)
+    found, people = {}, np.asarray(state)
     for name in equations.compartments:
         if name not in after or not any(name in rate.names for _, rate in leaks(equations)):
             continue
-        filled = state.copy()
-        filled[equations.places(name)] += 1e-9 * (state[equations.places(name)] == 0)
+        filled = people.copy()
+        filled[equations.places(name)] += 1e-9 * (people[equations.places(name)] == 0)
         rates = zip(leaks(equations), leak_rates(equations, filled, parameters), strict=True)
         if running := [flow for (flow, _), rate in rates if np.any(np.asarray(rate) != 0)]:
             found[name] = running

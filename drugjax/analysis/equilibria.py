@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from drugjax.analysis.blocks import Vector, require_at_most
 from drugjax.analysis.counters import note_on, places_of, set_aside, without_counters
-from drugjax.analysis.labelled import states_to_xarray
+from drugjax.analysis.labelled import compartments_in, states_to_xarray
 from drugjax.analysis.long_run import core_state, find_long_run, settled_at
 from drugjax.analysis.long_run import long_run_state as long_run_state
 from drugjax.analysis.long_run import require_autonomous as require_autonomous
@@ -61,7 +61,7 @@ class Equilibria(list[Equilibrium]):
 
         return pd.DataFrame(
             {
-                **{name: one.state[name] for name in self._equations.compartments},
+                **{name: one.state[name] for name in compartments_in(one.state)},
                 "kind": "drug-free" if one.drug_free else "endemic",
                 "stability": one.stability,
                 "leading eigenvalue": np.real_if_close(one.eigenvalues[:1]).item()
@@ -189,7 +189,7 @@ def equilibria(model: Model, *, starts: int | None = None) -> Equilibria:
             "There is also a whole line of equilibria; only those that the initial state leads "
             "to are listed."
         )
-    if result.count > len(found):
+    if result.combinations > len(found):
         notes.append(
             f"The levels of {' and '.join(core.independent)} do not interact, so every mixture of "
             "their equilibria is one too. Those listed have each level at its lowest, at its next, "

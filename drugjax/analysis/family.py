@@ -102,7 +102,7 @@ class Family:
     def at(self, point: np.ndarray) -> Linearised:
         size, (count, places) = len(self.sizes), self.blocks.shape
         unscaled = np.append(point[:-1] * self.sizes, self.value(point[-1]))
-        flat = np.asarray(_linearise(self.found.core, self.dial.index, *self._fixed, unscaled))
+        flat = np.asarray(_linearise(self.found.core, self.dial.position, *self._fixed, unscaled))
         change, turnover, by_value = flat[: 3 * size].reshape(3, size)
         return Linearised(change, turnover, flat[3 * size :].reshape(count, places, -1), by_value)
 

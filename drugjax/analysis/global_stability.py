@@ -14,7 +14,7 @@ from drugjax.analysis.blocks import require_at_most
 from drugjax.analysis.counters import places_of, set_aside, without_counters
 from drugjax.analysis.drug_free import drug_free_face, find_anchor
 from drugjax.analysis.generations import generations, is_user, next_generation
-from drugjax.analysis.labelled import state_values
+from drugjax.analysis.labelled import compartments_in, state_values
 from drugjax.analysis.long_run import core_state
 from drugjax.analysis.reproduction import Question, answer, ask
 from drugjax.analysis.search import MAX_BLOCK, MAX_VALUES, conserved_totals
@@ -57,7 +57,7 @@ class GlobalStability:
             ("H2", self.h2_counterexample, "users outgrow their linearisation at"),
         ):
             if state is not None:
-                names = dict.fromkeys(cell.partition("[")[0] for cell in state)
+                names = compartments_in(state)
                 totals = ", ".join(f"{own} = {state[own]:.4g}" for own in names)
                 summed = " (summed over strata)" if len(names) < len(state) else ""
                 found.append(f"Condition {name} fails: {meaning} {totals}{summed}.")

@@ -23,6 +23,10 @@ def state_values(equations: Equations, state: Any, left_out: Collection[str] = (
     return Values.of([equations.cells[place] for place in kept], own[kept], equations)
 
 
+def compartments_in(state: Values) -> list[str]:
+    return list(dict.fromkeys(cell.partition("[")[0] for cell in state))
+
+
 def with_totals(state: Values) -> Values:
     """The state with each compartment's total before its cells, as output shows it."""
     names = (name for cell in state for name in (cell.partition("[")[0], cell))

@@ -128,7 +128,7 @@ def _integrated(face: Equations, parameters: Any, start: Any, leaping: bool) -> 
     return jax.lax.while_loop(
         lambda last: ~last.arrived.all() & (last.rounds < len(_SPANS)),
         advance,
-        _Approach(jnp.stack(start), jnp.zeros(size.shape, bool), 0),
+        _Approach(jnp.stack(start), jnp.zeros(scale.shape, bool), 0),
     ).state
 
 

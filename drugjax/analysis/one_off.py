@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 
 from drugjax.model.model import is_traced
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 # These compile R0 about four times sooner, to code that is slower outside the linear algebra.
 UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
@@ -27,15 +27,15 @@ def is_available() -> bool:
     return True
 
 
-def one_off(static: int = 1) -> Callable[[Function], Function]:
+def one_off(static: int = 1) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Like `jax.jit`, for a function whose first `static` arguments are static, equations first."""
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         usual = jax.jit(function, static_argnums=range(static))
         hasty = jax.jit(function, static_argnums=range(static), compiler_options=UNOPTIMISED)
 
         @functools.wraps(function)
-        def call(*args: Any) -> Any:
+        def call(*args: Any) -> Result:
             if args[0].size <= _MOST_CELLS and not is_traced(args[static:]) and is_available():
                 try:
                     return hasty(*args)
@@ -45,6 +45,6 @@ def one_off(static: int = 1) -> Callable[[Function], Function]:
                         raise
             return usual(*args)
 
-        return cast(Function, call)
+        return call
 
     return decorate

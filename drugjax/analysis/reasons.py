@@ -41,7 +41,7 @@ def _slope_ranges(
 
     cells = np.arange(len(state))
     each = [np.isin(cells, equations.places(user)) for user in equations.users]
-    return jax.vmap(ranges)(np.array(each, float))
+    return jax.vmap(ranges)(jnp.array(each, float))
 
 
 def _no_state(equations: Equations, parameters: Any, probe: Vector, anchor: Anchor) -> str:

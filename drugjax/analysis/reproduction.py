@@ -127,7 +127,8 @@ def growth_of(offspring: Offspring, before: Any = Status.OK) -> Growth:
         leading = radii.value >= top.value * (1 - TIE)
         value, dissent = top.value, top.dissent + jnp.where(leading, radii.dissent, 0.0).sum()
     status = first_failure((status == Status.OK, status), (jnp.isfinite(value), Status.NOT_SETTLED))
-    return Growth(*void_unless(status == Status.OK, (value, dissent, radii.value, shares)), status)
+    found = Growth(value, dissent, radii.value, shares, status)
+    return void_unless(status == Status.OK, found)._replace(status=status)
 
 
 def can_write_out_users(equations: Equations, most: int) -> bool:

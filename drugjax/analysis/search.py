@@ -39,7 +39,7 @@ class Search(NamedTuple):
     has_line: bool
 
     @property
-    def count(self) -> int:
+    def combinations(self) -> int:
         return math.prod(map(len, self.by_block))
 
     def joined(self, parts: Any) -> np.ndarray:
@@ -47,7 +47,7 @@ class Search(NamedTuple):
 
     def states(self, most: int = 64) -> list[np.ndarray]:
         """Every combination of the blocks' states; past `most`, those that treat all alike."""
-        if len(self.by_block) == 1 or self.count <= most:
+        if len(self.by_block) == 1 or self.combinations <= most:
             return [self.joined(parts) for parts in itertools.product(*self.by_block)]
         users = self.users[self.core.blocks[0]]
         ranked = [sorted(own, key=lambda state: state[users].sum()) for own in self.by_block]
@@ -178,7 +178,7 @@ def use_can_persist(equations: Equations, parameters: Any, initial: Any) -> bool
     """Whether the search finds a stable state with users, in any level."""
     found = search(equations, parameters, initial, default_starts(equations))
     users = found.users[found.core.blocks[0]]
-    for rank in range(max(map(len, found.by_block)) * (found.count > 0)):
+    for rank in range(max(map(len, found.by_block)) * (found.combinations > 0)):
         parts = [own[min(rank, len(own) - 1)] for own in found.by_block]
         jacobians = np.asarray(block_jacobians(found.core, found.joined(parts), parameters))
         for part, jacobian, totals in zip(parts, jacobians, found.totals, strict=True):

@@ -38,12 +38,12 @@ class Dial(NamedTuple):
     equations: Equations
     parameters: tuple[Any, ...]
     initial: tuple[Any, ...]
-    index: int  # of the parameter
+    position: int  # among the parameters
     chosen: np.ndarray  # whether each of its cells is set
 
     def at(self, value: float) -> tuple[Equations, tuple[Any, ...], tuple[Any, ...]]:
         moved = list(self.parameters)
-        moved[self.index] = np.where(self.chosen, value, moved[self.index])[()]
+        moved[self.position] = np.where(self.chosen, value, moved[self.position])[()]
         return self.equations, tuple(moved), self.initial
 
     def r0(self, value: float) -> float:
@@ -87,8 +87,9 @@ def _expansion(
         near = near_drug_free(equations, state)[kept]
         return state[kept], near, jacobian_blocks(core, near, moved)
 
-    values, changes = jax.jvp(at, (parameters[index],), (jnp.asarray(change, float),))
-    return _Expansion(*values, drift=changes[-1])
+    moving = jax.jvp(at, (parameters[index],), (jnp.asarray(change, float),))
+    (state, near, jacobian), (_, _, drift) = moving
+    return _Expansion(state, near, jacobian, drift)
 
 
 @one_off()
@@ -110,19 +111,20 @@ def _null_vector(matrix: Float[np.ndarray, "n n"]) -> np.ndarray:
 def classify(dial: Dial, value: float, found: Search) -> Threshold:
     """Of levels that do not interact and reach R0 = 1 together, the most backward is given."""
     equations, parameters, initial = inputs = dial.at(value)
-    own = compiled_r0_at(*inputs, anchor := find_anchor(*inputs))[0].by_block
+    anchor = find_anchor(*inputs)
+    own = compiled_r0_at(*inputs, anchor)[0].by_block
     expansion = jax.device_get(
-        _expansion(equations, dial.index, parameters, initial, anchor, dial.chosen)
+        _expansion(equations, dial.position, parameters, initial, anchor, dial.chosen)
     )
-    blocks = np.flatnonzero(np.abs(np.asarray(own) - 1) < 1e-8)
+    blocks = np.flatnonzero(np.abs(np.asarray(own) - 1) < 1e-8).tolist()
     each = [_classify_block(found, parameters, value, expansion, block) for block in blocks]
     return max(each, key=lambda threshold: threshold.a)
 
 
 def _classify_block(
-    found: Search, parameters: Any, value: float, expansion: Any, block: int
+    found: Search, parameters: Any, value: float, expansion: _Expansion, block: int
 ) -> Threshold:
-    cells, jacobian = found.core.blocks[block], expansion.jacobian[block]
+    cells, jacobian = found.core.blocks[block], np.asarray(expansion.jacobian[block])
     users = found.users[cells]
     among = jacobian[np.ix_(users, users)]
     right, left = np.zeros((2, len(cells)))
@@ -139,4 +141,4 @@ def _classify_block(
     clear = rank == (~users).sum() and abs(a) * people > 1e-10 * np.abs(among).max()
     direction = ("backward" if a > 0 else "forward") if clear else None
     b = float(left @ expansion.drift[block] @ right)
-    return Threshold(value, direction, a, b, expansion.state, growth)
+    return Threshold(value, direction, a, b, np.asarray(expansion.state), growth)

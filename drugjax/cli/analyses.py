@@ -321,7 +321,10 @@ def identifiability(
 def report(
     subject: Subject,
     out: Annotated[Path, Option(metavar="FILE.html", help="Where to write the page.")],
-    until: Annotated[float, Option(help="The last time of a model's trajectories.")] = 100,
+    until: Annotated[
+        float | None,
+        Option(help="The end of a model's trajectories: by default its inputs' end, or 100 on."),
+    ] = None,
     refit: Annotated[bool, Option(help="Fit a snapshot again at other drifts.")] = True,
     set: Settings = None,
     preset: Preset = None,
@@ -331,10 +334,11 @@ def report(
     json: Json = False,
 ) -> None:
     """One self-contained HTML page, with the findings first."""
+    span: dict[str, Any] = {} if until is None else {"until": until}
     dj.report(
         cli.load_subject(subject, set, preset, users, new),
         out,
-        until=until,
+        **span,
         refit=refit,
         force=force,
     )
