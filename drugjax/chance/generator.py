@@ -1,23 +1,23 @@
 """Random numbers that depend only on a run's key and a counter, and cost a few instructions.
 
-The bits are those of SplitMix64 (Steele, Lea and Flood, 2014). Nothing here loops or branches, so
-each function vectorises across runs.
+The bits are those of SplitMix64 (Steele, Lea and Flood, 2014). Each function vectorises across runs.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, UInt64
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
 _BITS_OF_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 # Below this mean, the Poisson law is summed term by term. What the terms leave out is under 1e-10.
-_SMALL_MEAN, _TERMS = 6.0, 28
+_SMALL_MEAN, _TERMS = 6.0, 32
+_ALMOST_ONE = np.float32(1 - 2.0**-23)
 
 
 def bits(key: Any, counter: Any) -> UInt64[Array, "..."]:
@@ -49,18 +49,35 @@ def exponential(u: Float[Array, "..."]) -> Float[Array, "..."]:
     return -(power.astype(jnp.int32) * math.log(2) + ratio * series)
 
 
-def poisson(u: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The Poisson law's quantile. For a large mean, by the expansion of Giles (2016)."""
-    small = jnp.minimum(mean, _SMALL_MEAN)
-    term = below = jnp.exp(-small)
-    count = jnp.zeros_like(below)
-    for n in range(1, _TERMS + 1):
-        count += u > below
-        term *= small * (1 / n)
-        below += term
-    large = jnp.maximum(mean, _SMALL_MEAN)
-    z, root = ndtri(u), jnp.sqrt(large)
-    square = z * z
-    quantile = large + root * z + (1 / 3 + square / 6) - z * (1 / 36 + square / 72) / root
-    quantile += (-8 / 405 + square * (7 / 810 + square / 270)) / large
-    return jnp.where(mean < _SMALL_MEAN, count, jnp.maximum(jnp.floor(quantile), 0))
+def poisson(
+    u: Float[Array, "..."], mean: Float[Array, "..."], anywhere: Callable[[Any], Any] = jnp.any
+) -> Float[Array, "..."]:
+    """The Poisson law's quantile. For a large mean, by the expansion of Giles (2016).
+
+    `anywhere` tells whether a condition holds in any of the runs that go side by side.
+    """
+
+    def add_term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        left, term, count, n = carry
+        term *= mean * (1 / n)
+        return left - term, term, jnp.where(left > 0, n, count), n + 1
+
+    # Single precision is several times quicker, and reaches 5.3 standard deviations.
+    centred = jnp.clip((2 * u - 1).astype(jnp.float32), -_ALMOST_ONE, _ALMOST_ONE)
+    z = math.sqrt(2) * jax.lax.erf_inv(centred).astype(float)
+    root, square = jnp.sqrt(mean), z * z
+    tail = (-8 / 405 + square * (7 / 810 + square / 270)) - root * z * (1 / 36 + square / 72)
+    large = jnp.maximum(jnp.floor(mean + root * z + (1 / 3 + square / 6) + tail / mean), 0)
+    is_small = mean < _SMALL_MEAN
+    first = jnp.where(is_small, jnp.exp(-jnp.minimum(mean, _SMALL_MEAN)), 0.0)
+    # Large counts go through the loop unchanged. Or XLA would compute them again for each use.
+    return jax.lax.while_loop(
+        lambda carry: anywhere(jnp.any(carry[0] > 0)) & (carry[3] <= _TERMS),
+        add_term,
+        (
+            jnp.where(is_small, u - first, -1.0),
+            first,
+            jnp.where(is_small, 0.0, large),
+            jnp.ones(()),
+        ),
+    )[2]

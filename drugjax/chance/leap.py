@@ -37,8 +37,9 @@ from drugjax.model import expression as ex
 from drugjax.model.expression import TIME
 from drugjax.solve.intervals import Interval, limits_of
 
-# In a leap, a cell is expected to change by this share at most, or by this many people.
-_CHANGE, _FEW = 0.05, 0.1
+# In a leap, a cell is expected to change by a share within these, or by this many people. The share
+# falls with the fourth root of its size, so that the error, its square, falls as chance does.
+_CHANGE, _CHANGE_OF_ONE, _FEW = (0.002, 0.05), 0.3, 0.1
 # The share of a cell that may leave in a leap: the first for a small cell, the last for a large.
 _TURNOVER, _LARGE = (0.1, 0.4), 100
 # A rate may change by this share, unless that moves next to nobody.
@@ -63,7 +64,8 @@ def _longest(process: Process, values: dict[str, Any], rates: Cells, drifts: Any
     for name, size, loss, drift in zip(names, people, losses, drifts, strict=True):
         if name not in process.equations.counters:
             turnover = jnp.clip(_TURNOVER[1] * size / _LARGE, *_TURNOVER)
-            limits += [turnover * size / loss, jnp.maximum(_CHANGE * size, _FEW) / jnp.abs(drift)]
+            change = jnp.clip(_CHANGE_OF_ONE / jnp.sqrt(jnp.sqrt(size)), *_CHANGE)
+            limits += [turnover * size / loss, jnp.maximum(change * size, _FEW) / jnp.abs(drift)]
     return least_of(limits)
 
 
@@ -98,7 +100,7 @@ def _half(
     process: Process, values: dict[str, Any], people: Cells, means: Cells, draws: Any, order: int
 ) -> Cells:
     """The state after Poisson numbers of jumps. `order` says who is served first, if too few."""
-    flat = poisson(draws, jnp.concatenate([mean.ravel() for mean in means]))
+    flat = poisson(draws, jnp.concatenate([mean.ravel() for mean in means]), in_any_lane)
     parts = jnp.split(flat, np.cumsum([mean.size for mean in means])[:-1])
     wanted = tuple(part.reshape(mean.shape) for part, mean in zip(parts, means, strict=True))
     routes = process.routes[::order]

@@ -108,7 +108,7 @@ def rounding_of(setting: Setting, total: Any) -> Any:
 
 def rates_at(process: Process, setting: Setting, values: dict[str, Any], blocked: Any) -> Rates:
     written = process.by_route(process.routes, ex.evaluate(process.rates, values))
-    rates = tuple(jnp.maximum(rate, 0.0) for rate in occupied(process.routes, values, written))
+    rates = occupied(process.routes, values, tuple(jnp.where(own < 0, 0.0, own) for own in written))
     total = total_of(rates)
     negative = any_of(rate < -rounding_of(setting, total) for rate in written)
     for place in range(len(rates) if process.can_block else 0):

@@ -161,7 +161,10 @@ class Gatherer:
             # With this rule, each end is a value that some run has.
             band.append(np.quantile(own, INTERVAL, axis=0, method="inverted_cdf"))
         lower, upper = np.concatenate(band, 1)
-        notes = notes_on(job)
+        notes, cautions = notes_on(job), cautions_on(job, self.blocked, count)
+        for name in self.equations.counters:
+            if not np.isfinite(self.sums[:, names.index(name)]).all():
+                cautions.append(f"The tally {name} is undefined in some runs, so it has no mean.")
         if len(self.kept) < count:
             notes.append(f"The band is of the first {len(self.kept):,} runs; all else is of all.")
         return Runs(
@@ -179,5 +182,5 @@ class Gatherer:
             p_no_users=self.no_users / count if self.equations.users else None,
             values=self.kept,
             notes=notes,
-            cautions=cautions_on(job, self.blocked, count),
+            cautions=cautions,
         )
