@@ -12,28 +12,40 @@ import numpy as np
 from common import race
 
 import drugjax as dj
-from drugjax.api.chance import simulate_runs
 
 VILLAGE = Path(__file__).parents[1] / "tests" / "cases" / "village.toml"
 RUNS = 10_000
 TIMES = {"the end only": np.array([50.0]), "101 times": np.linspace(0, 50, 101)}
 
 
+@numba.njit(inline="always")
+def uniform(state):
+    """SplitMix64, as drugjax uses. Numba's own generator would make the peer far slower."""
+    x = state = state + np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state, np.int64((x ^ (x >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
 @numba.njit(parallel=True, fastmath=True)
-def gillespie(runs, times, start, beta, treat, relapse, recover):
+def gillespie(keys, times, start, beta, treat, relapse, recover):
+    runs = len(keys)
     saved = np.empty((runs, len(times), 3))
     for run in numba.prange(runs):
         s, u, treated, t, place = start[0], start[1], start[2], 0.0, 0
+        state = keys[run]
         while place < len(times):
+            state, wait = uniform(state)
+            state, pick = uniform(state)
             first = beta * s * u / (s + u + treated)
             second = first + treat * u
             third = second + relapse * treated
             total = third + recover * treated
-            t = t - np.log(1 - np.random.random()) / total if total > 0 else 1e300
+            t = t - np.log(1 - wait) / total if total > 0 else 1e300
             while place < len(times) and times[place] < t:
                 saved[run, place, 0], saved[run, place, 1], saved[run, place, 2] = s, u, treated
                 place += 1
-            level = np.random.random() * total
+            level = pick * total
             if level < first:
                 s, u = s - 1, u + 1
             elif level < second:
@@ -48,13 +60,14 @@ def gillespie(runs, times, start, beta, treat, relapse, recover):
 def entries(times):
     model = dj.load_model(VILLAGE)
     start = np.array([*model.initial.values()], float)
+    keys = np.random.default_rng(0).integers(2**64, size=RUNS, dtype=np.uint64)
 
     def ours():
-        found = simulate_runs(model, times, RUNS, method="exact")
+        found = dj.simulate_runs(model, times, RUNS, method="exact")
         return found.mean["U"][-1], found.sd["U"][-1]
 
     def theirs():
-        saved = gillespie(RUNS, times, start, *map(float, model.parameters.values()))
+        saved = gillespie(keys, times, start, *map(float, model.parameters.values()))
         np.quantile(saved, (0.025, 0.975), axis=0, method="inverted_cdf")
         return saved.mean(0)[-1, 1], saved.std(0)[-1, 1]
 
