@@ -96,6 +96,16 @@ def test_faults_in_how_a_model_is_drawn_or_described_are_passed_over(load):
         load(level_2.replace("initialAmount", "initialamount"))
 
 
+def test_a_declared_encoding_is_used_and_a_name_is_never_a_formula(load, tmp_path):
+    text = '<?xml version="1.0" encoding="windows-1251"?>' + sbml().replace(
+        'id="use"', 'name="Опиоиды"'
+    )
+    (tmp_path / "m.xml").write_bytes(text.encode("cp1251"))
+    assert dj.load_model(tmp_path / "m.xml").name == "Опиоиды"
+    with pytest.raises(dj.InputError, match="not an identifier"):
+        load(sbml().replace("<ci> beta </ci>", "<ci> beta + 1 </ci>"))
+
+
 def test_a_reactions_name_in_a_formula_is_its_rate(load):
     model = load(
         sbml(

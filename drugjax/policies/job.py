@@ -66,7 +66,7 @@ def _rows(roots: Roots, value: Expr, axes: Any) -> Float[np.ndarray, "cell draw"
 
 
 def roots_for(plan: Plan, roots: Roots) -> Roots:
-    return dataclasses.replace(roots, fixed={**roots.fixed, **plan.own})
+    return dataclasses.replace(roots, fixed={**roots.fixed, **plan.own}) if plan.own else roots
 
 
 def require_in_range(plan: Plan, roots: Roots) -> None:
@@ -141,8 +141,12 @@ class Job:
             if negative.any():
                 fail(draws[(negative != 0) & alive[draws]], plan, "a compartment falls below zero")
 
+        seen: set[Limit] = set()
         for plan in (self.past, *self.plans):
             for limit in plan.limits:
+                if limit in seen and TIME not in limit.value.names and not plan.own:
+                    continue
+                seen.add(limit)
                 wrong = ~np.isnan(outside(limit, roots_for(plan, roots), plan.span))
                 if wrong.any():
                     fail(wrong & alive, plan, f"{limit.name} is outside its range")

@@ -9,19 +9,17 @@ from jaxtyping import Array
 from drugjax.model.equations import Equations
 from drugjax.policies.plan import Plan
 from drugjax.solve.batch import Batch, Kernel, Rows, evaluate_with_retry, with_status
-from drugjax.solve.integrate import solve
-from drugjax.solve.lanes import solve_lanes
+from drugjax.solve.integrate import Method
 from drugjax.solve.march import Problem
 from drugjax.solve.system import has_lanes
+from drugjax.sweeps import kernels
 
-MAX_STEPS = 100_000
-_LANES = 64
 _BELOW_ZERO = 1e-7  # of the largest compartment
 
 
 def _member(
     equations: Equations,
-    method: Any,
+    method: Method | None,
     parameters: Any,
     initial: Any,
     start: Any,
@@ -29,11 +27,7 @@ def _member(
     rtol: Any,
     worth: Any,
 ) -> Array:
-    problem = Problem(parameters, initial, start, ends)
-    if method == "lanes":
-        solved = solve_lanes(equations, problem, rtol)
-    else:
-        solved = solve(equations, method, problem, rtol, MAX_STEPS)
+    solved = kernels.solved(equations, method, Problem(parameters, initial, start, ends), rtol)
     rows = [] if equations.counters else [solved.states]
     for counter, own_worth in zip(equations.counters, worth, strict=True):
         shape = (*equations.shape_of(counter), *solved.status.shape)
@@ -54,8 +48,5 @@ def solve_members(plan: Plan, batch: Batch, rows: int, ends: np.ndarray, rtol: f
     """
     equations, given = batch.equations, (plan.span[0], ends, rtol, plan.worth(ends))
 
-    def kernel(method: str, **more: Any) -> Kernel:
-        return Kernel(_member, rows + 2, (method,), **more)
-
-    quick = kernel("lanes", lanes=_LANES) if has_lanes(equations) else None
-    return evaluate_with_retry(quick, kernel("impatient", stiff=kernel("stiff")), batch, *given)
+    quick = Kernel(_member, rows + 2, (None,), kernels.LANES) if has_lanes(equations) else None
+    return evaluate_with_retry(quick, kernels.solver_kernel(_member, rows + 2), batch, *given)

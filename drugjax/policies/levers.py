@@ -18,13 +18,13 @@ from drugjax.model.model import checked, limits_of
 from drugjax.model.strata import Axes
 from drugjax.policies import changes as changing
 from drugjax.policies.ensemble import Ensemble, Roots, filled, in_one_draw, root
-from drugjax.policies.kernels import MAX_STEPS
 from drugjax.policies.plan import Plan
 from drugjax.policies.problem import MAX_LEVERS, Allocate, Change
 from drugjax.solve.batch import on_all_devices
 from drugjax.solve.integrate import integrate
 from drugjax.solve.march import Problem
 from drugjax.solve.status import REASONS, Status
+from drugjax.sweeps.kernels import MAX_STEPS
 
 _CELLS_PER_CALL = 256
 Point = Float[np.ndarray, " lever"]  # each lever's place between its bounds, from 0 to 1

@@ -50,7 +50,14 @@ def _bears_on_equations(error: Any) -> bool:
 
 
 def open_document(path: Path) -> Any:
-    text = re.sub(r"^\s*<\?xml\s[^>]*\?>", "", decode(read_bytes(path, MAX_BYTES)))
+    content = read_bytes(path, MAX_BYTES)
+    # Unicode is told from the bytes, since editors change it and leave the declaration.
+    legacy = re.match(
+        rb"(?i)\s*<\?xml[^>]*encoding=[\"'](?!utf|us-ascii|iso-8859-1[\"'])([\w-]+)", content
+    )
+    text = re.sub(
+        r"^\s*<\?xml\s[^>]*\?>", "", decode(content, legacy[1].decode() if legacy else None)
+    )
     _check_xml(text)
     document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
     for error in map(document.getError, range(document.getNumErrors())):

@@ -110,7 +110,10 @@ class Formulas:
         if kind == libsbml.AST_NAME_TIME:
             return ex.symbol(SBML_TIME)
         if kind == libsbml.AST_NAME:
-            return bound.get(node.getName(), ex.symbol(node.getName()))
+            name = (node.getName() or "").strip()
+            if not name.isidentifier():  # or it would later be read as a formula
+                raise InputError(f"{name[:80]!r} is not an identifier")
+            return bound.get(name, ex.symbol(name))
         args = [
             self._read(node.getChild(i), bound, depth + 1) for i in range(node.getNumChildren())
         ]
