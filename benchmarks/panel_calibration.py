@@ -69,14 +69,14 @@ def main(sets):
             observe=rows,
             seed=seed,
             chains=2,
-            warmup=240,
-            draws=400,
+            warmup=300,
+            draws=300,
             progress=False,
         )
         ranks.append([np.mean(fit.draws(name) < value) for name, value in truth.items()])
         converged += fit.converged
         diverged += fit.divergences > 0
-        print(f"{seed + 1} of {sets}", *fit.record.problems, file=sys.stderr)
+        print(f"{seed + 1} of {sets}:", np.round(ranks[-1], 3), *fit.problems, file=sys.stderr)
     print(f"{sets} data sets: {converged} converged at this length, {diverged} with a divergence\n")
     print(
         "| Quantity | Ranks, in fifths | Chi-squared p | In the 95% interval |\n|---|---|--:|--:|"
