@@ -176,3 +176,30 @@ def test_which_unknowns_are_latent():
     assert tiers.latent_sites([scale, by_area._replace(parents=())]) == []
     with pytest.raises(InputError, match="at most 500 unknowns"):
         tiers.latent_sites([by_area._replace(places=np.arange(501)), cells])
+
+
+class Line(eqx.Module):
+    """One long walk with steps of a known size, seen with noise: no hyperparameter and no block."""
+
+    data: jax.Array
+
+    def prior_shape(self, point):
+        return jnp.zeros_like(point), jnp.full_like(point, 0.2)
+
+    def log_prior(self, point):
+        return -jnp.sum((point / 0.2) ** 2) / 2
+
+    def potential(self, point):
+        misfit = jnp.sum(((self.data - point.cumsum()) / 0.1) ** 2) / 2
+        return misfit - self.log_prior(point), jnp.int32(0)
+
+
+def test_a_walk_with_no_hyperparameter_gets_its_exact_normal():
+    rng, sums = np.random.default_rng(0), np.tri(120)
+    target, walk = Line(np.sin(np.arange(120) / 9)), Site("walk", np.arange(120), ("time",))
+    latent, prior = tiers.latent_sites([walk]), rng.normal(0, 0.2, (50, 120))
+    (chart,) = survey_hierarchy(target, latent, prior, 0, silent, can_harden=False).charts
+    covariance = np.linalg.inv(25 * np.eye(120) + 100 * sums.T @ sums)
+    centre, *moved = chart.points(target, np.vstack([np.zeros(120), np.eye(120)]))
+    np.testing.assert_allclose(centre, 100 * covariance @ sums.T @ target.data, atol=1e-3)
+    np.testing.assert_allclose((moved - centre).T @ (moved - centre), covariance, atol=1e-8)

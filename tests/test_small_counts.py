@@ -6,6 +6,8 @@ from helpers import make
 from scipy import stats
 
 import drugjax as dj
+from drugjax.checks.run import run
+from drugjax.files.fit_checkpoint import FitCheckpoint
 
 AREAS = list("ABCDEF")
 USERS = np.array([300.0, 600, 900, 1500, 2000, 3000])
@@ -50,7 +52,7 @@ def exact():
     hidden = stats.poisson.pmf(np.arange(1, 10), mean[..., None]).sum(-1)
     likelihood = np.where(np.isnan(DEATHS), hidden, stats.poisson.pmf(DEATHS, mean)).prod(1)
     centre, spread, z = np.meshgrid(
-        np.linspace(-8, -3, 101), np.arange(0.01, 3, 0.02), np.linspace(-6, 6, 241), indexing="ij"
+        np.linspace(-8, -3, 81), np.arange(0.015, 3, 0.03), np.linspace(-6, 6, 161), indexing="ij"
     )
     level = centre + spread * z
     areas = [np.interp(level, table, own) * stats.norm.pdf(z) for own in likelihood.T]
@@ -69,8 +71,17 @@ def exact():
 
 
 @pytest.mark.slow
-def test_small_and_hidden_counts_match_quadrature_with_no_divergences(exact):
-    found = dj.fit(PANEL, progress=False)
+def test_small_and_hidden_counts_match_quadrature_with_no_divergences(exact, tmp_path):
+    def kill(stage, share):
+        if stage == "Sampling" and len(list(kept.folder.glob("*.npz"))) > 12:
+            raise KeyboardInterrupt
+
+    # The fit is killed and resumed too, once its chart has been fitted again.
+    kept, stages = FitCheckpoint(tmp_path, PANEL, 0, patience=0), []
+    with pytest.raises(KeyboardInterrupt):
+        run(PANEL, "nuts", 0, kill, kept)
+    found = run(PANEL, "nuts", 0, lambda stage, share: stages.append(stage), kept)
+    assert stages.count("Resuming") > 12
     assert found.converged and found.divergences == 0
     for name, (mean, sd) in exact.items():
         row = found.summary().loc[name]

@@ -124,7 +124,7 @@ def find_structure(target: Hierarchical, latent: Sequence[Site], point: Vector) 
         places = rng.permutation(np.hstack(structure.blocked))
         response = _response(target, point, units, places[::2].ravel())
         far, near = (float(np.linalg.norm(response[places[first::2]])) for first in (1, 0))
-        return far / (near + 1)
+        return far / near if near else 0.0
 
     axes = dict.fromkeys(axis for site in latent for axis in site.axes)
     options = [Structure(hyper, felt, *_split(latent, axis)) for axis in axes]
