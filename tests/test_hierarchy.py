@@ -80,11 +80,14 @@ def panel(noise, local=0.1, curve=0.3, power=1, mixing=0.0):
     return Panel(data, *map(np.float64, (noise, power, mixing)))
 
 
-def surveyed(target):
+def surveyed(target, in_full=False):
     prior = np.random.default_rng(1).standard_normal((200, SIZE))
     prior[:, 1:3] = np.log(0.2 * np.abs(prior[:, 1:3]))
     prior[:, 3 + AREAS :] *= 0.1
-    return survey_hierarchy(target, LATENT, prior, 0, silent, can_harden=False)
+    with pytest.MonkeyPatch.context() as patch:
+        if not in_full:
+            patch.setattr("drugjax.sampling.hierarchy.survey._MANY_SEARCHES", 2)
+        return survey_hierarchy(target, LATENT, prior, 0, silent, can_harden=False)
 
 
 def exact_moments(target):
@@ -144,7 +147,7 @@ def test_the_approximations_integrate_the_latent_values_out():
 
 @pytest.mark.slow
 def test_a_hierarchys_second_mode_is_found():
-    modes = surveyed(panel(0.05, curve=4, power=2)).modes
+    modes = surveyed(panel(0.05, curve=4, power=2), in_full=True).modes
     assert sorted(mode.point[0] for mode in modes) == pytest.approx([-2, 2], abs=0.2)
     assert [mode.share for mode in modes] == pytest.approx([0.5, 0.5], abs=0.1)
 
