@@ -1,6 +1,6 @@
 """Random numbers that depend only on a run's key and a counter, and cost a few instructions.
 
-The bits are those of SplitMix64 (Steele, Lea and Flood, 2014). Each function vectorises across runs.
+The bits are those of SplitMix64 (Steele, Lea and Flood, 2014). All of it vectorises across runs.
 """
 
 import math
