@@ -38,6 +38,8 @@ def test_it_has_derivatives_by_parameters_and_by_the_initial_state():
     found = jax.grad(from_start, (0, 1))
     np.testing.assert_allclose(found(0.9, 2.0), expected(0.9, 2.0), rtol=1e-10)
     np.testing.assert_allclose(found(0.2, 2.0), 0, atol=1e-14)
+    many = jax.jit(jax.vmap(from_start))(np.array([0.9, 1.5]), np.ones(2))
+    np.testing.assert_allclose(many, [5 / 12, 1 / 4], rtol=1e-12)
 
 
 @pytest.mark.slow

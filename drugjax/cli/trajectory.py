@@ -1,6 +1,7 @@
 """What `simulate` shows and saves for one solve."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -35,27 +36,39 @@ def cells_at_end(columns: Mapping[str, Mapping[str, Any]], names: Any, time: flo
     return table_text(last, cells, f"at time {time:g}") if cells else ""
 
 
-def _r_t(model: "dj.Model", trajectory: "dj.Trajectory", wanted: bool | None) -> tuple[Any, str]:
-    """The effective reproduction number, or None, and a note."""
-    import numpy as np
-
+def _gives_r_t(model: "dj.Model", times: Any, wanted: bool | None) -> tuple[bool, str]:
+    """Whether to find the effective reproduction number, and a note."""
     from drugjax.analysis.drug_free import why_no_r_t
-    from drugjax.analysis.effective import r_t
     from drugjax.analysis.generations import generations
     from drugjax.model.model import equations_of
 
     equations = equations_of(model)
-    if wanted:
-        return np.asarray(r_t(model, trajectory)), ""
-    if wanted is False or why_no_r_t(equations):
-        return None, ""
+    if wanted is not None or why_no_r_t(equations):
+        return bool(wanted), ""
     try:
         blocks, users = generations(equations).blocks.shape
     except dj.InputError as error:
-        return None, f"r_t is left out: {error}"
-    if len(trajectory.times) * max(blocks * users**3, _LEAST_R_T_WORK) > _QUICK_R_T:
-        return None, "r_t is left out, as it would be slow for so many cells and times: add --r-t."
-    return np.asarray(r_t(model, trajectory)), ""
+        return False, f"r_t is left out: {error}"
+    if len(times) * max(blocks * users**3, _LEAST_R_T_WORK) > _QUICK_R_T:
+        return False, "r_t is left out, as it would be slow for so many cells and times: add --r-t."
+    return True, ""
+
+
+def _solved_with_r_t(model: "dj.Model", times: Any, rtol: float) -> tuple["dj.Trajectory", Any]:
+    """r_t compiles on another core meanwhile, by way of a state that stands still."""
+    import numpy as np
+
+    from drugjax.analysis.effective import r_t
+    from drugjax.model.model import unpack
+    from drugjax.solve.simulate import Trajectory, simulate
+
+    equations, _, initial = unpack(model)
+    states: Any = np.broadcast_to(equations.state(initial), (len(times), equations.size))
+    still = Trajectory(times, states, np.zeros((), int), equations.cells)  # type: ignore[arg-type]
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(r_t, model, still)
+        trajectory = simulate(model, times, rtol=rtol)
+    return trajectory, np.asarray(r_t(model, trajectory))
 
 
 def show_trajectory(
@@ -73,12 +86,16 @@ def show_trajectory(
     from drugjax.model.model import equations_of
 
     cli.check_targets(force, out, plot)
-    trajectory = dj.simulate(model, times, rtol=rtol)
+    gives_r_t, note = _gives_r_t(model, times, with_r_t)
+    if gives_r_t and with_r_t is None:
+        trajectory, r_t = _solved_with_r_t(model, times, rtol)
+    else:
+        trajectory = dj.simulate(model, times, rtol=rtol)
+        r_t = np.asarray(dj.r_t(model, trajectory)) if gives_r_t else None
     equations, values = equations_of(model).with_tallies(), np.asarray(trajectory.values)
     totals = {name: values[:, span].sum(1) for name, span in equations.state_spans.items()}
     states = totals | dict(zip(equations.cells, values.T, strict=True))
     data: dict[str, Any] = {"times": times, "states": states}
-    r_t, note = _r_t(model, trajectory, with_r_t)
     further = {}
     if r_t is not None:
         data["r_t"] = further["r_t" if "r_t" not in states else "r_t (effective)"] = r_t
