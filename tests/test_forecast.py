@@ -195,3 +195,12 @@ def test_r_t_has_the_band_of_its_closed_form():
         found[["lower", "upper"]].T, np.quantile(exact, [0.025, 0.975], 0), rtol=1e-6
     )
     np.testing.assert_allclose(found["p_above_1"], (exact > 1).mean(0))
+
+
+@pytest.mark.slow
+def test_a_forecast_with_chance_has_the_binomial_spread(running):
+    left = running.forecast([8], chance=True).states["U"][:, 0]
+    start, kept = running.draws("U"), np.exp(-8 * running.draws("k"))
+    scores = (left - start * kept) / np.sqrt(start * kept * (1 - kept))
+    assert np.all(left == np.round(left))
+    assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.15)

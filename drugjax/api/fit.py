@@ -103,11 +103,13 @@ class Fit(Posterior):
         changes: Mapping[str, str | float] | None = None,
         at: float | None = None,
         draws: int = 1000,
+        chance: bool = False,
     ) -> forecast.Forecast:
         """Run the draws forward. `changes`, such as `{"omega": "2 * omega"}`, hold from time
         `at`. Walks go on walking. If many draws cannot be used, it warns: see its `problems`.
+        With `chance`, each draw is a random run of whole people, for small populations.
         """
-        found = forecast.forecast(self, times, changes=changes, at=at, draws=draws)
+        found = forecast.forecast(self, times, changes=changes, at=at, draws=draws, chance=chance)
         _warn("forecast", found.problems)
         return found
 

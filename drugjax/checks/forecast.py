@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,7 +13,7 @@ from jaxtyping import Float, Int
 
 from drugjax.calibration.calibration import Calibration
 from drugjax.calibration.observe import Observe
-from drugjax.checks.ahead import from_time, run_ahead
+from drugjax.checks.ahead import Ahead, from_time, run_ahead
 from drugjax.checks.later_rows import at_times, by_level
 from drugjax.checks.posterior import Posterior
 from drugjax.checks.predict import Predicted, predict
@@ -114,16 +115,16 @@ class Forecast:
         return self.to_pandas().to_html(max_rows=20)
 
 
-def require_solved(found: Predicted) -> list[str]:
-    """Raise if many solves failed, and give a note if a few did."""
+def require_solved(found: Predicted, *notes: str) -> list[str]:
+    """Raise if many solves failed, and add to the notes if a few did."""
     failed = ~found.solved
     text = (
         f"{failed.sum()} of {len(failed)} draws cannot be run this far: the solve fails, "
         "or a parameter leaves its range"
     )
     if failed.mean() > MAX_LOST:
-        raise NumericalError(text)
-    return [f"{text}. They are left out."] if failed.any() else []
+        raise NumericalError(". ".join([text, *(note.rstrip(".") for note in notes)]))
+    return [*notes, f"{text}. They are left out."] if failed.any() else list(notes)
 
 
 def _state_paths(
@@ -178,6 +179,25 @@ def _held_columns(series: Sequence[Observe], until: float) -> list[str]:
     ]
 
 
+def _random_runs(posterior: Posterior, ahead: Ahead) -> tuple[np.ndarray, list[str]]:
+    from drugjax.chance.paths import random_paths
+
+    calibration, layout = posterior.calibration, ahead.program.layout
+    parameters, initial = jax.device_get(ahead.inputs())
+    found = random_paths(
+        layout.solved,
+        parameters,
+        initial,
+        calibration.start,
+        np.asarray(ahead.program.times),
+        population=calibration.model.population,
+        seed=posterior.record.seed,
+        written=dict(layout.model.tallies),
+    )
+    unconditioned = "Chance acts from the fit's start, so a random run need not pass near the data."
+    return found.states, [unconditioned, *found.notes]
+
+
 def forecast(
     posterior: Posterior,
     times: Any,
@@ -185,11 +205,12 @@ def forecast(
     changes: Mapping[str, str | float] | None = None,
     at: float | None = None,
     draws: int = 1000,
+    chance: bool = False,
 ) -> Forecast:
     """Run the posterior's draws forward, on the data's clock.
 
     `changes` gives parameters new values from time `at`, as numbers or as expressions of their
-    fitted values: `{"omega": "2 * omega"}`.
+    fitted values: `{"omega": "2 * omega"}`. With `chance`, each draw is a random run of whole people.
     """
     calibration = posterior.calibration
     times = checked_times(times, calibration.start)
@@ -197,11 +218,13 @@ def forecast(
     require_count("draws", draws, 1, max(1, MAX_VALUES // (len(times) * len(model.cells))))
     saved = [o for o in calibration.observe if getattr(o.likelihood, "source", True) is not None]
     series = list(filter(None, (at_times(o, np.unique(times), calibration.start) for o in saved)))
-    program, unknowns = run_ahead(
+    program, unknowns = ahead = run_ahead(
         posterior, times, series=series, changes=from_time(changes or {}, at), draws=draws
     )
-    found = predict(program, unknowns, posterior.record.seed, "states", "simulated", "expected")
-    notes, failed = require_solved(found), int((~found.solved).sum())
+    paths, notes = _random_runs(posterior, ahead) if chance else (None, [])
+    wanted = ("states", "simulated", "expected")
+    found = predict(program, unknowns, posterior.record.seed, *wanted, paths=paths)
+    notes, failed = require_solved(found, *notes), int((~found.solved).sum())
     at_wanted = found.states[:, np.searchsorted(np.asarray(program.times), times)]
     states = _state_paths(program.layout.solved, at_wanted, model)
     observations, expected, impossible = {}, {}, {}

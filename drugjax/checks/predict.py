@@ -47,17 +47,23 @@ def _mean(law: dist.Distribution) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _predict(program: Program, wanted: frozenset[str], unknowns: Any, keys: Any) -> Predicted:
+def _predict(
+    program: Program, wanted: frozenset[str], unknowns: Any, keys: Any, paths: Any
+) -> Predicted:
     def one(given: Any) -> Predicted:
-        values = program.given(given[0])
-        states, status, lowest = program.trajectory(values)
-        ok = status == Status.OK
+        draw, seed, states = given
+        values = program.given(draw)
+        if states is None:
+            states, status, lowest = program.trajectory(values)
+            ok = status == Status.OK
+        else:
+            lowest, ok = states.min(0), jnp.isfinite(states).all() & program.in_range(values)
         # Some samplers never return when given NaN.
         safe = jnp.where(ok, states, 1.0)
         simulated, expected, scores = [], [], []
         if "simulated" in wanted:
             laws = [law for law, _ in program.likelihoods(values, safe)]
-            keys = jax.random.split(jax.random.wrap_key_data(given[1]), len(laws))
+            keys = jax.random.split(jax.random.wrap_key_data(seed), len(laws))
             for law, key in zip(laws, keys, strict=True):
                 valid = has_valid_arguments(law)
                 simulated.append(void_unless(valid, law.sample(key).astype(float)))
@@ -67,27 +73,32 @@ def _predict(program: Program, wanted: frozenset[str], unknowns: Any, keys: Any)
         kept = (lowest, states) if "states" in wanted else (None, None)
         return Predicted(ok, *void_unless(ok, (*kept, simulated, expected, scores)))
 
-    return jax.lax.map(one, (unknowns, keys))
+    return jax.lax.map(one, (unknowns, keys, paths))
 
 
 def predict(
-    program: Program, unknowns: Float[np.ndarray, "draw unknown"], seed: int, *wanted: str
+    program: Program,
+    unknowns: Float[np.ndarray, "draw unknown"],
+    seed: int,
+    *wanted: str,
+    paths: Float[np.ndarray, "draw time cell"] | None = None,
 ) -> Predicted:
-    """`wanted` names the fields of the result to fill."""
+    """`wanted` names the fields of the result to fill. `paths` takes the place of the solve."""
     count = len(unknowns)
-    padded = np.pad(unknowns, ((0, -count % _DRAWS_PER_CALL), (0, 0)), mode="edge")
-    keys = np.random.SeedSequence([seed, 2**20]).generate_state(2 * len(padded)).reshape(-1, 2)
+    places = np.arange(count + -count % _DRAWS_PER_CALL)
+    keys = np.random.SeedSequence([seed, 2**20]).generate_state(2 * len(places)).reshape(-1, 2)
 
     def run(own: Program) -> Predicted:
         def call(part: np.ndarray, device: Any) -> Predicted:
-            placed = jax.device_put(own, device)
-            return jax.device_get(_predict(placed, frozenset(wanted), padded[part], keys[part]))
+            rows = np.minimum(part, count - 1)
+            given = (unknowns[rows], keys[part], None if paths is None else paths[rows])
+            return jax.device_get(_predict(jax.device_put(own, device), frozenset(wanted), *given))
 
-        parts = on_all_devices(call, list(np.arange(len(padded)).reshape(-1, _DRAWS_PER_CALL)))
+        parts = on_all_devices(call, list(places.reshape(-1, _DRAWS_PER_CALL)))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
     found = run(program)
-    if program.method == "explicit" and not found.solved.all():
+    if program.method == "explicit" and paths is None and not found.solved.all():
         found = run(program.replace(method="auto"))
     return found
 

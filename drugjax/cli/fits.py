@@ -10,7 +10,7 @@ from typer import Argument, Option, echo
 import drugjax as dj
 from drugjax.cli import common as cli
 from drugjax.cli.common import Force, Json, Result, Seed
-from drugjax.errors import InputError
+from drugjax.errors import InputError, NumericalError
 
 _SHOWN = ["median", "lower", "upper", "prior_median", "contraction", "ess_bulk", "r_hat"]
 _PLOTS = ("r0", "posterior", "levels", "estimates", "walks")
@@ -37,16 +37,29 @@ def _fresh_folder(name: str) -> Path:
     return next(folder for folder in folders if not folder.exists())
 
 
-def _plots(result: "dj.Fit") -> dict[str, Any]:
-    """The plots that suit a fit, each as a function that draws it."""
-    blocks = result._program.layout.blocks
+def _further_plots(calibration: "dj.Calibration") -> dict[str, str]:
+    """The plots that suit a fit of many values, each with the method that draws it."""
+    from drugjax.calibration.priors import ByLevel, Walk
+
+    kinds = set(map(type, calibration.priors.values()))
     suits = {
-        "posterior" if result.p_r0_above_1 is None else "r0": result.plot,
-        "levels": any(one.by for one in result.calibration.split()[0]) and result.plot_levels,
-        "estimates": any(block.axes and not block.walk for block in blocks) and result.plot_ranked,
-        "walks": any(block.walk for block in blocks) and result.plot_walks,
+        ("levels", "plot_levels"): any(one.by for one in calibration.split()[0]),
+        ("estimates", "plot_ranked"): ByLevel in kinds,
+        ("walks", "plot_walks"): Walk in kinds,
     }
-    return {name: draw for name, draw in suits.items() if draw and len(result.summary())}
+    return dict(plot for plot, suited in suits.items() if suited)
+
+
+def _save_plots(result: "dj.Fit", methods: dict[Path, str]) -> list[str]:
+    """The names of those that could be drawn. Draws too odd to plot must still be saved."""
+    drawn = []
+    for path, method in methods.items():
+        try:
+            cli.save_plot(getattr(result, method), path, False)
+            drawn.append(path.name)
+        except (ValueError, IndexError, NumericalError) as error:
+            echo(f"warning: {path.name} could not be drawn: {error}", err=True)
+    return drawn
 
 
 def fit(
@@ -90,8 +103,8 @@ def fit(
     saved = result_path(out or _fresh_folder(calibration.name))
     prefix = f"{saved.stem}-" if out and out.suffix == ".nc" else ""
     table, plots = f"{prefix}summary.csv", {name: f"{prefix}{name}.png" for name in _PLOTS}
-    files = [saved.name, table, *plots.values()]
-    for name in files:
+    further = _further_plots(calibration)
+    for name in (saved.name, table, *(plots[name] for name in ("r0", "posterior", *further))):
         require_writable(saved.with_name(name), force)
     read = [one.summary() for one in calibration.observe]
     for line in read:
@@ -107,12 +120,12 @@ def fit(
         # A folder of results is made only once they are whole.
         checkpoint=saved.parent if prefix or saved.parent.exists() else saved.parent.parent,
     )
-    summary, drawn = result.summary(), _plots(result)
-    with writing_together(saved.parent, files, force) as drafts:
+    summary = result.summary()
+    methods = {"posterior" if result.p_r0_above_1 is None else "r0": "plot", **further}
+    with writing_together(saved.parent, [saved.name, table, *plots.values()], force) as drafts:
         result.save(drafts / saved.name)
         cli.save_table(summary.rename_axis("name"), drafts / table, force)
-        for name, draw in drawn.items():
-            cli.save_plot(draw, drafts / plots[name], force)
+        drawn = _save_plots(result, {drafts / plots[name]: way for name, way in methods.items()})
     data = {
         "summary": summary.to_dict("index"),
         **{
@@ -136,7 +149,7 @@ def fit(
     more = (
         f"Of many cells, the lowest and highest are shown. {table} has all {len(summary):,} rows."
     )
-    *others, last = [str(saved), table, *(plots[name] for name in drawn)]
+    *others, last = [str(saved), table, *drawn]
     cli.show(
         json,
         data,

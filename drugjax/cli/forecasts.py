@@ -31,6 +31,9 @@ def forecast(
     ] = None,
     at: Annotated[float | None, Option(help="The time from which the changes hold.")] = None,
     draws: Annotated[int, Option(help="How many of the posterior's draws to run.")] = 1000,
+    chance: Annotated[
+        bool, Option("--chance", help="Run whole people at random, for a small population.")
+    ] = False,
     r_t: Annotated[bool, Option(help="Add the effective reproduction number.")] = True,
     out: CsvOut = None,
     plot: Plot = None,
@@ -55,7 +58,7 @@ def forecast(
         wanted = np.append(np.arange(start, until), until)
     scenarios: list[dict[str, Any]] = [{}]
     scenarios += [{"changes": changes, "at": at}] * bool(changes or at is not None)
-    runs = [run_forecast(loaded, wanted, draws=draws, **one) for one in scenarios]
+    runs = [run_forecast(loaded, wanted, draws=draws, chance=chance, **one) for one in scenarios]
     frames = [one.to_pandas().assign(scenario=one.scenario) for one in runs]
     tables = {"forecast": pd.concat(frames, ignore_index=True)}
     if changes:
@@ -63,7 +66,7 @@ def forecast(
         tables["difference"] = runs[1].difference(runs[0]).assign(scenario=label)
     cli.save_table(pd.concat(tables.values(), ignore_index=True), out, force)
     cli.save_plot(lambda: dj.plot_forecast(*runs), plot, force)
-    if r_t and not why_no_r_t(loaded._program.layout.model):
+    if r_t and not chance and not why_no_r_t(loaded._program.layout.model):
         frames = [
             loaded.r_t(wanted, draws=draws, **one).assign(scenario=run.scenario)
             for one, run in zip(scenarios, runs, strict=True)

@@ -108,9 +108,10 @@ def writing_together(target: PathLike, names: Sequence[str], force: bool) -> Ite
                 drafts.rename(folder)
                 return
             shutil.copymode(folder, drafts)
-            if beside and force and _can_be_swapped(folder, names) and _exchange(drafts, folder):
+            replaces = force and (folder / names[0]).exists()
+            if beside and replaces and _can_be_swapped(folder, names) and _exchange(drafts, folder):
                 return
-            for name in names[1:] if force else ():
+            for name in names[1:] if replaces else ():
                 (folder / name).unlink(missing_ok=True)
             for name in written:
                 (drafts / name).replace(folder / name)
