@@ -210,7 +210,7 @@ def forecast(
     """Run the posterior's draws forward, on the data's clock.
 
     `changes` gives parameters new values from time `at`, as numbers or as expressions of their
-    fitted values: `{"omega": "2 * omega"}`. With `chance`, each draw is a random run of whole people.
+    fitted values: `{"omega": "2 * omega"}`. With `chance`, each draw is a random run.
     """
     calibration = posterior.calibration
     times = checked_times(times, calibration.start)
