@@ -306,3 +306,11 @@ def test_a_fit_recovers_the_time_and_the_reach_of_an_event():
             < table.loc[name, "upper"]
             < value + width
         )
+
+
+def test_one_unknown_for_all_cells_can_be_changed_in_one():
+    calibration = dj.Calibration(DECAY, priors={"k": "HalfNormal(1)"}, observe=TOTAL)
+    fit = fit_of(calibration, k=np.linspace(0.1, 0.2, 10))
+    ahead = fit.forecast([3], changes={"k[old]": 0}, at=1).to_xarray()["U"].sel(sex="f", time=3)
+    expected = [100, 400] * np.exp(-np.outer(fit.draws("k"), [3, 1]))
+    np.testing.assert_allclose(ahead, expected, rtol=1e-5)

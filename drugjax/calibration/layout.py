@@ -128,10 +128,8 @@ class _Builder:
 
     def require_fits(self, name: str, axes: Axes) -> None:
         whole = whole_of(name)
-        if (
-            whole not in (*self.model.input_spans, *self.model.series)
-            or "." in name.rpartition("]")[2]
-        ):
+        is_table = name.endswith(series_names(""))  # a walk's own times or values
+        if is_table or whole not in (*self.model.input_spans, *self.model.series):
             return
         own = self.model.axes(self.model.resolve(ex.symbol(whole)))
         if stray := [axis for axis in axes if axis not in own]:
@@ -206,7 +204,7 @@ class _Builder:
             rest = values.get(name) or self.in_time(self.resolve(ex.symbol(name)))
             cells = {n: value for n, value in values.items() if n != name and whole_of(n) == name}
             found[name] = overlaid(self.model, name, rest, cells)
-            self.own[name] = self.model.axes(self.model.resolve(ex.symbol(name)))
+            self.own.setdefault(name, self.model.axes(self.model.resolve(ex.symbol(name))))
         self.varying.update(found)
 
     def written_in(self, equations: Equations) -> Equations:
