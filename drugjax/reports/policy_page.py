@@ -1,11 +1,9 @@
 """One page for a decision-maker: the answer, the tables and plots behind it, what was assumed."""
 
-import importlib.resources
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jinja2
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -17,6 +15,7 @@ from drugjax.policies.comparison import Comparison
 from drugjax.policies.findings import amount, findings
 from drugjax.reports import policy_plots as plots
 from drugjax.reports.blocks import Picture, Section, Table
+from drugjax.reports.page import page_html
 
 _ROWS_SHOWN = 12
 _MAX_ROWS = 300
@@ -216,13 +215,9 @@ def _value(value: ArrayLike) -> str:
 def render(found: Comparison, frames: Frames) -> str:
     builders = (_value_for_money, _outcomes, _information, _budget)
     sections = [*(build(found, frames) for build in builders), _assumptions(found)]
-    source = importlib.resources.files("drugjax.reports").joinpath("page.html")
-    template = jinja2.Environment(
-        autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
-    ).from_string(source.read_text(encoding="utf-8"))
     kind = "An economic evaluation" if found.has_economics else "A comparison"
     spread = " Numbers are means, with 95% intervals in brackets." * (found.count > 1)
-    return template.render(
+    return page_html(
         title=found.problem.name or f"Scenarios for {title_of(found.model)}",
         subtitle=f"{kind}, from {found.problem.start:g} to {found.problem.until:g}.{spread}",
         findings=findings(found),
