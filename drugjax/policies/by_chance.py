@@ -57,7 +57,7 @@ def random_runs(
     state = [_value(roots, value, past.equations.axes_of(name)) for name, value in named]
     if past.span[0] < past.span[1]:
         last = paths(past, state, just_before(*past.span), seed=seed + 2**32).states[:, 0]
-        state = [np.moveaxis(own, -1, 0) for own in past.equations.unflatten(last.T)]
+        state = [np.moveaxis(np.asarray(own), -1, 0) for own in past.equations.unflatten(last.T)]
     counters = plans[0].equations.counters
     jumps = {
         counter: ex.total(node for node in ex.walk([parse(text)]) if node.op == "flow")
