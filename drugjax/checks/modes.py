@@ -21,8 +21,10 @@ def summits(modes: Sequence[Mode], at_modes: Mapping[str, np.ndarray]) -> list[S
     columns = {name: row for name, row in at_modes.items() if row.ndim == 1}
     for name, row in at_modes.items():
         if row.ndim > 1 and len(modes) > 1:
-            cell = np.unravel_index(np.argmax(np.ptp(row, axis=0)), row.shape[1:])
-            columns[f"{name} (cell {', '.join(str(i + 1) for i in cell)})"] = row[:, *cell]
+            cells = row.reshape(len(modes), -1)
+            widest = int(np.argmax(np.ptp(cells, axis=0)))
+            position = ", ".join(str(i + 1) for i in np.unravel_index(widest, row.shape[1:]))
+            columns[f"{name} (cell {position})"] = cells[:, widest]
     return [
         {
             "log_density": -mode.potential,

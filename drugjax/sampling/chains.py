@@ -85,7 +85,8 @@ class _Runner:
 
     def spoiled(self, stage: _Stage, rows: Rows) -> bool:
         kept = rows[stage.tuned :]
-        return self.failed(kept) or (stage.stop_at_divergence and np.any(_info(kept).diverging))
+        diverged = bool(np.any(_info(kept).diverging))
+        return self.failed(kept) or (stage.stop_at_divergence and diverged)
 
     def block(
         self, name: str, target: Target, chart: Chart, chain: nuts.Chain, stage: _Stage, count: int

@@ -4,7 +4,7 @@ Any chart gives exact draws, as its Jacobian is counted. A poor one only costs t
 """
 
 import dataclasses
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import equinox as eqx
 import jax
@@ -14,14 +14,19 @@ from jaxtyping import Array, Float
 
 from drugjax.sampling.target import Found, Point, Points, Target, Vector
 
+_PRIOR_DRAWS = 100  # the weight of the old spreads: of thousands of estimates, some are far off
+
 
 class Bend(Protocol):
-    """A smooth one-to-one map, and a pytree, for what no linear map can straighten."""
+    """A smooth one-to-one map, and a pytree, for what no linear map can straighten.
 
-    def place(self, target: Target, straight: Point) -> tuple[Point, Float[Array, ""]]:
+    It is made for one target, and may ask more of it than `Target` promises.
+    """
+
+    def place(self, target: Any, straight: Point) -> tuple[Point, Float[Array, ""]]:
         """The target's point, and the log determinant of the map's Jacobian."""
 
-    def straighten(self, target: Target, point: Point) -> Point:
+    def straighten(self, target: Any, point: Point) -> Point:
         """The inverse of `place`."""
 
 
@@ -81,9 +86,6 @@ class Chart(eqx.Module):
             axes=self.axes @ np.linalg.cholesky(shrunk),
             spreads=self.spreads * np.sqrt(variances),
         )
-
-
-_PRIOR_DRAWS = 100  # the weight of the old spreads: of thousands of estimates, some are far off
 
 
 @jax.jit

@@ -142,7 +142,7 @@ def advance_chain(
 
     def iterate(index: Array, carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
         chain, rows = carry
-        key, own_key = jax.random.split(jax.random.wrap_key_data(chain.key))
+        key, own_key = jax.random.split(jax.random.wrap_key_data(jnp.asarray(chain.key)))
         warming = jnp.less(chain.tuning.count, warmup)
         state, info = kernel(own_key, chain.state, _step_size(chain.tuning, warming))
         tuning = _tuned(chain.tuning, warming, jnp.subtract(target_accept, info.acceptance_rate))
@@ -172,4 +172,5 @@ def compile_ahead(target: Target, chart: Chart) -> None:
     """Compile for charts of this shape, by running no transitions."""
     zero = np.zeros(len(chart.centre))
     given = (target, chart, init(Found(zero, 0.0, zero, Status.OK), [0]))
-    advance(*jax.device_put(given, jax.local_devices()[0]), 0.8, 0, 0)
+    target, chart, chain = jax.device_put(given, jax.local_devices()[0])
+    advance(target, chart, chain, 0.8, 0, 0)

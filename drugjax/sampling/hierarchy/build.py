@@ -128,10 +128,10 @@ def anchored(target: Hierarchical, structure: Structure, point: Vector) -> Hiera
     factors, hyper = _factors(structure.felt), structure.hyper
     linear = (factors > 0).sum(1) == 1
     endless = linear & np.append(False, structure.felt)[factors[:, 0]]
-    features = Features(point[hyper], np.ones(len(hyper)), factors, endless)
+    features = Features(*jax.device_put((point[hyper], np.ones(len(hyper)), factors, endless)))
     order = np.argsort(np.concatenate([hyper, *(places.ravel() for places in structure.tiers)]))
     tiers = measure_tiers(target, structure, point, len(factors))
-    return jax.device_put(Hierarchy(hyper, features, tiers, order))
+    return Hierarchy(jnp.asarray(hyper), features, tiers, jnp.asarray(order))
 
 
 @jax.jit
@@ -198,7 +198,9 @@ def following(
     reached_at = np.array(modes)[:, np.asarray(bend.hyper)]
     low, high = reached_at.min(0), reached_at.max(0)
     features = dataclasses.replace(
-        bend.features, middle=(low + high) / 2, half_width=np.where(high > low, (high - low) / 2, 1)
+        bend.features,
+        middle=(low + high) / 2,
+        half_width=jnp.asarray(np.where(high > low, (high - low) / 2, 1)),
     )
     bend = jax.device_put(dataclasses.replace(bend, features=features))
     terms = np.array([_read(bend, target, mode)[2] for mode in modes]) * used
@@ -207,7 +209,10 @@ def following(
     scaled = (reached_at - reached_at.mean(0)) / np.where(spread > 0, spread, 1)
     trust = 1 / (1 + (np.abs(scaled).max(1) / 2) ** 4)
     weights = _regressed(terms, np.array(log_weights), trust)
-    tiers = [dataclasses.replace(t, log_weight=weights[:, i]) for i, t in enumerate(bend.tiers)]
+    tiers = [
+        dataclasses.replace(t, log_weight=jnp.asarray(weights[:, i]))
+        for i, t in enumerate(bend.tiers)
+    ]
     bend = jax.device_put(dataclasses.replace(bend, tiers=tuple(tiers)))
 
     reads = [jax.device_get(_read(bend, target, mode)) for mode in modes]

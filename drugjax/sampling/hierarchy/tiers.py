@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -188,6 +189,17 @@ def measure_tiers(
             among_own = among_own - by_own.mT @ (by_own / (1 + curvatures[..., None]))
         pull = np.zeros((features, *places.shape))
         pull[0] = np.einsum("bcd,bc->bd", basis, ((point - locations) / units)[places])
-        arrays = (places, point[places], units[places], basis, curvatures, by_shared, by_own, pull)
-        tiers.append(Tier(*jax.device_put((*arrays, np.zeros(features))), blocked=blocked))
+        tier = Tier(
+            places=jnp.asarray(places),
+            anchor=jnp.asarray(point[places]),
+            unit=jnp.asarray(units[places]),
+            basis=jnp.asarray(basis),
+            curvature=jnp.asarray(curvatures),
+            by_shared=jnp.asarray(by_shared),
+            by_own=jnp.asarray(by_own),
+            pull=jnp.asarray(pull),
+            log_weight=jnp.zeros(features),
+            blocked=blocked,
+        )
+        tiers.append(tier)
     return tuple(reversed(tiers))
