@@ -173,5 +173,6 @@ def scores(likelihood: Likelihood, rows: Rows, arguments: Arguments) -> list[Arr
         else:
             counts = likelihood.counts if kind == "short" else None
             law = law_at(likelihood, arguments, places)
-            found.append(log_range(law, *rows.bounds[:, places], counts=counts))
+            low, high = rows.bounds[:, places]
+            found.append(log_range(law, low, high, counts))
     return found

@@ -8,7 +8,7 @@ import numpy as np
 
 from drugjax.calibration.calibration import Calibration
 from drugjax.calibration.laws import WrittenLaw
-from drugjax.calibration.priors import Prior, Walk, law_of
+from drugjax.calibration.priors import Prior, Walk, as_prior, law_of
 from drugjax.errors import InputError, located, require_known, unknown_name
 from drugjax.model import expression as ex
 from drugjax.model.description import in_dependency_order
@@ -101,7 +101,7 @@ def _written(calibration: Calibration, equations: Equations) -> dict[str, Entry]
                         "it is already given: by the snapshot, a prior, or the model's let, "
                         "inputs or tallies"
                     )
-                step = given if section == "priors" else parse(given)
+                step = as_prior(given) if section == "priors" else parse(given)
                 if section == "priors" and TIME in step.names:
                     raise InputError("a prior cannot depend on time")
                 if any(node.op == "flow" for node in ex.walk(_expressions(step))):

@@ -94,7 +94,11 @@ def run_ahead(
     """
     fitted = posterior._program
     program = compile_program(
-        posterior.calibration, series, times=np.ravel(times), changes=changes, method=fitted.method
+        posterior.calibration,
+        series,
+        times=np.ravel(times).tolist(),
+        changes=changes,
+        method=fitted.method,
     )
     unknowns = posterior._unknowns(draws)
     if program.size > fitted.size:

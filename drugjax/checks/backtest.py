@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -116,7 +116,7 @@ def _target(past: Observe, later: Observe, horizon: int) -> tuple[_Target | None
     # A later row's columns, such as its standard error, were not known at the origin.
     last = np.repeat([earlier[cell][-1] for cell in pasts], counts)[order]
     columns = {name: column[last] for name, column in past.columns.items()}
-    rows = dataclasses.replace(later.rows(kept[order]), columns=columns)  # type: ignore[type-var]
+    rows = dataclasses.replace(cast(Observe, later.rows(kept[order])), columns=columns)
     about = {
         "horizon": horizons[kept[order]],
         "name": past.name,

@@ -227,7 +227,9 @@ def forecast(
     notes, failed = require_solved(found, *notes), int((~found.solved).sum())
     at_wanted = found.states[:, np.searchsorted(np.asarray(program.times), times)]
     states = _state_paths(program.layout.solved, at_wanted, model)
-    observations, expected, impossible = {}, {}, {}
+    observations: Paths = {}
+    expected: Paths = {}
+    impossible = {}
     for one, simulated, means in zip(series, found.simulated, found.expected, strict=False):
         observations |= _series_paths(one, simulated, times)
         expected |= _series_paths(one, means, times)
@@ -235,7 +237,7 @@ def forecast(
         for name, row in _series_paths(one, counts, times).items():
             impossible[name] = np.nan_to_num(row[0], nan=-failed).astype(int)
     negative = dict(zip(model.cells, _negative(at_wanted, found.lowest), strict=False))
-    problems = []
+    problems: list[str] = []
     for lost, what in (
         (negative, "put {} below zero, so a rate has turned negative or drains what is empty"),
         (

@@ -26,7 +26,7 @@ def band(ax: Axes, times: Any, draws: np.ndarray, position: int, label: str, **m
     """The median and the 95% band, wherever most of the draws have a value."""
     known = np.isfinite(draws).mean(0) >= 0.5
     found, look = bands(draws[:, known]), style.line_style(position) | more
-    step = "post" if "drawstyle" in more else None
+    step: Any = "post" if "drawstyle" in more else None
     ax.fill_between(
         times[known],
         found["lower"],
