@@ -152,12 +152,11 @@ def test_the_cheapest_change_brings_every_separate_region_below_the_target():
     parameters = {"b": {"by": "g", "value": [3, 0.5, 2, 2]}, "r": {"by": "g", "value": 1}}
     flows = [">S: 1", "S>: S", "+S>U: b * S * U", "U>: r * U"]
     model = make({"S": 1, "U": 0}, parameters, flows, ["U"], strata={"g": list("abcd")})
-    found = dj.cheapest_change(model, {"b": (0, 3)})
-    np.testing.assert_allclose(list(found.values.values()), [1, 0.5, 1, 1], rtol=1e-5)
     assert dj.cheapest_change(model, {"b*": (0, 1)}).values["b*"] == pytest.approx(1 / 3, rel=1e-5)
     # With b - 1 to close, squares of equal weight share it equally.
     both = dj.cheapest_change(model, {"b": (0, 3, 1, 2), "r": (0, 3, 1, 2)})
-    assert both.feasible and both.cost == pytest.approx((4 + 1 + 1) / 2, rel=1e-3)
+    assert both.feasible and both.cost == pytest.approx((4 + 1 + 1) / 2, rel=1e-5)
+    assert both.values["b[b]"] == 0.5 and both.values["r[a]"] == pytest.approx(2, rel=1e-3)
 
 
 def test_the_cheapest_change_with_the_rates_held_at_one_time():

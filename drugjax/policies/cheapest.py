@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 from drugjax.analysis.batch_r0 import batch_r0
 from drugjax.analysis.counters import without_counters
-from drugjax.analysis.drug_free import why_no_r0, why_time_matters
+from drugjax.analysis.drug_free import require_r0, why_no_r0, why_time_matters
 from drugjax.analysis.reproduction import why_none
 from drugjax.analysis.search import use_can_persist
 from drugjax.errors import DrugjaxWarning, InputError, NumericalError
@@ -269,6 +269,7 @@ def find_cheapest(
             f"there is no R0, because {why_time_matters(draws.equations)}. To hold the rates as "
             "at a time T, give --at T (at=T)"
         )
+    require_r0(draws.equations)
     limit = float(checked("target", target, (1e-6, _NO_R0 / 10))) * (1 - _BELOW)
     tuning, testing, rank = draws, draws, 0
     if probability is not None:
@@ -285,15 +286,19 @@ def find_cheapest(
             )
     moves = _Moves(model, draws, levers)
 
+    apart = moves.separate and len(draws) == 1
+    levels = functools.partial(moves.by_level, draws) if apart else None
+
     def r0(place: np.ndarray) -> tuple[float, np.ndarray]:
-        return moves.upper_r0(tuning, rank, place)
+        if levels is None:
+            return moves.upper_r0(tuning, rank, place)
+        values, slopes = levels(place)
+        return values.max(), slopes[values.argmax()]
 
     place = np.clip(moves.origin, 0, 1)
     if r0(place)[0] > limit:
         place = _lowest(moves, r0, draws)
         if r0(place)[0] <= limit:
-            apart = moves.separate and len(draws) == 1
-            levels = functools.partial(moves.by_level, draws) if apart else None
             place = _cheapest(moves, r0, levels, limit, place)
     after = moves.r0(testing, place)
     if np.median(after) >= _NO_R0:
