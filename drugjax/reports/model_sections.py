@@ -29,6 +29,7 @@ from drugjax.solve.varying import name_in
 from drugjax.sweeps.global_sensitivity import global_sensitivity
 
 _MOST_ROWS, _LONGEST_HEADLINE = 12, 300
+_MOST_BRANCH_CELLS = 64
 _MOST_USER_CELLS = 32  # for thousands of R0s in a few seconds
 
 
@@ -229,6 +230,8 @@ def _dials(model: Model) -> dict[str, float]:
 
 def branches(section: Section, model: Model) -> None:
     equations, limits, dials = equations_of(model), limits_of(model), _dials(model)
+    if not why_no_r0(equations) and equations.size > _MOST_BRANCH_CELLS:
+        raise InputError("it would take long for so many cells; use the bifurcation command")
     every = sensitivity(model)
     indices = {label: every[label] for label in dials if np.isfinite(every[label])}
     elsewhere = {name for flow in equations.flows if not flow.new for name in flow.rate.names}
