@@ -76,7 +76,7 @@ def amounts(model: Model, state: dict[str, float], names: Sequence[str]) -> str:
 
 def _demography(equations: Equations, people: Sequence[str]) -> set[str]:
     """The names used only by flows in which people enter the population, leave it or die."""
-    inside, outside = set(), set()
+    inside, outside = set[str](), set[str]()
     for flow in equations.flows:
         crosses = None in (flow.source, flow.target) and (flow.source or flow.target) in people
         dies = _DEATH.search(f"{flow.name} {flow.target}".lower())

@@ -221,7 +221,7 @@ def steady_states(section: Section, model: Model) -> None:
 
 def _dials(model: Model) -> dict[str, float]:
     """The parameters that have one value, and the cells of the others."""
-    equations, found = equations_of(model), {}
+    equations, found = equations_of(model), dict[str, float]()
     for name, value in model.parameters.items():
         labels = equations.cells_of(name) if np.ptp(value) else [name]
         found.update(zip(labels, map(float, np.ravel(value)), strict=False))

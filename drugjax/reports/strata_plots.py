@@ -86,6 +86,9 @@ def margin(equations: Equations, name: str, values: np.ndarray, stratum: str) ->
 def plot_by_level(values: Mapping[str, float], label: str, line: float | None = None) -> Figure:
     """Bars for one number in each level, with a dotted `line` to compare them with."""
     levels, heights = list(values), list(values.values())
+    across: Any
+    along: Any
+    rule: Any
     if len(levels) <= _MOST_BARS:
         figure, (ax,) = style.panels(size=(6.4, 1.1 + 0.28 * len(levels)))
         ax.barh(range(len(levels)), heights, color=style.BLUE)

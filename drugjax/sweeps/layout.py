@@ -167,11 +167,12 @@ def grid_axes(design: Design) -> dict[str, np.ndarray]:
 def to_dataset(layout: Layout, design: Design, results: Results) -> xr.Dataset:
     """`results` has every output, and the varied values too unless the design is a grid."""
     dims, found = member_dimensions(design), layout.unfolded(results)
-    axes = grid_axes(design) or {n: (dims, found[n]) for n in map(stored_name, layout.varied)}
+    varied = map(stored_name, () if design.kind == "grid" else layout.varied)
+    columns = {name: (dims, found[name]) for name in varied}
     variables = {
         v.name: ((*dims, *v.dims), found[v.name].reshape(*design.shape, *layout.shape_of(v)))
         for v in layout.variables
     }
-    dataset = xr.Dataset(variables, {**axes, **layout.coordinates})
+    dataset = xr.Dataset(variables, {**grid_axes(design), **columns, **layout.coordinates})
     dataset["status"].attrs.update(STATUS_ATTRIBUTES)
     return dataset
