@@ -191,7 +191,10 @@ def _cheapest(moves: _Moves, r0: Any, levels: Any, limit: float, safe: np.ndarra
 
     def just_enough(found: np.ndarray) -> np.ndarray:
         """The nearest point that passes, on the line from home through `found` and on to safety."""
-        return boundary(home, found) if r0(found)[0] <= limit else boundary(found, safe)
+        if r0(found)[0] <= limit:
+            return boundary(home, found)
+        same_levers = np.where(found == home, home, safe)
+        return boundary(found, same_levers if r0(same_levers)[0] <= limit else safe)
 
     def trimmed(found: np.ndarray) -> np.ndarray:
         """Where R0 is the largest of separate levels', the others may have moved too far."""
@@ -216,7 +219,7 @@ def _cheapest(moves: _Moves, r0: Any, levels: Any, limit: float, safe: np.ndarra
             constraints=[constraint],
             options={"ftol": 1e-10, "maxiter": 60 + 2 * size},
         ).x
-        found.append(just_enough(place(np.where(x > 1e-9, x, 0))))
+        found.append(just_enough(place(np.where(x > 1e-6, x, 0))))
     if moves.separate and levels is None:
         found = list(map(trimmed, found))
     return min(found, key=lambda one: moves.cost(one - moves.origin))
