@@ -39,6 +39,6 @@ class NegativeBinomial2(dist.NegativeBinomial2):
         super().__init__(mean, concentration, validate_args=validate_args)
 
     def log_prob(self, value: Any) -> Any:
-        size, mean = self.concentration, self._mean
+        size, mean, value = self.concentration, self._mean, jnp.asarray(value, float)
         ways = log_rising(size, value) - log_rising(1.0, value)
         return ways - size * jnp.log1p(mean / size) + xlogy(value, mean / (size + mean))
