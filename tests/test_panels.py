@@ -108,7 +108,8 @@ def test_a_panel_with_walks_has_scipys_density_and_slope_here_and_in_numpyro(pan
             name + "_steps" * (name in ("national", "local")): point[p]
             for name, p in places.items()
         }
-        assert energy(sites) == pytest.approx(float(potential), rel=1e-10)
+        # A solve with a gradient takes other steps, so the like of this is one without.
+        assert -energy(sites) == pytest.approx(log_densities(panel, [point])[0], rel=1e-10)
 
 
 @pytest.mark.slow
