@@ -4,7 +4,6 @@ The bits are those of SplitMix64 (Steele, Lea and Flood, 2014). All of it vector
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -49,13 +48,8 @@ def exponential(u: Float[Array, "..."]) -> Float[Array, "..."]:
     return -(power.astype(jnp.int32) * math.log(2) + ratio * series)
 
 
-def poisson(
-    u: Float[Array, "..."], mean: Float[Array, "..."], anywhere: Callable[[Any], Any] = jnp.any
-) -> Float[Array, "..."]:
-    """The Poisson law's quantile. For a large mean, by the expansion of Giles (2016).
-
-    `anywhere` tells whether a condition holds in any of the runs that go side by side.
-    """
+def poisson(u: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The Poisson law's quantile. For a large mean, by the expansion of Giles (2016)."""
 
     def add_term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         left, term, count, n = carry
@@ -72,7 +66,7 @@ def poisson(
     first = jnp.where(is_small, jnp.exp(-jnp.minimum(mean, _SMALL_MEAN)), 0.0)
     # Large counts go through the loop unchanged. Or XLA would compute them again for each use.
     return jax.lax.while_loop(
-        lambda carry: anywhere(jnp.any(carry[0] > 0)) & (carry[3] <= _TERMS),
+        lambda carry: jnp.any(carry[0] > 0) & (carry[3] <= _TERMS),
         add_term,
         (
             jnp.where(is_small, u - first, -1.0),

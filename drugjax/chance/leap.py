@@ -96,13 +96,34 @@ def _too_long(
     return any_of(tests)
 
 
+def _drawn_by_lane(keys: Array, firsts: Array, means: Cells) -> Cells:
+    """Poisson counts, with lanes on the first axis. Inside they go last, where they vectorise."""
+    rows = [mean.reshape(len(keys), -1).T for mean in means]
+    flat = jnp.concatenate(rows)
+    found = poisson(uniform(keys[None], firsts[None] + np.arange(len(flat))[:, None]), flat)
+    parts = jnp.split(found, np.cumsum([len(own) for own in rows])[:-1])
+    return tuple(part.T.reshape(mean.shape) for part, mean in zip(parts, means, strict=True))
+
+
+@jax.custom_batching.custom_vmap
+def _drawn(key: Array, first: Array, means: Cells) -> Cells:
+    found = _drawn_by_lane(key[None], first[None], tuple(mean[None] for mean in means))
+    return tuple(count[0] for count in found)
+
+
+@_drawn.def_vmap
+def _drawn_together(lanes: int, batched: Any, *given: Any) -> tuple[Cells, tuple[bool, ...]]:
+    def by_lane(has_lanes: bool, value: Array) -> Array:
+        return value if has_lanes else jnp.broadcast_to(value, (lanes, *value.shape))
+
+    counts = _drawn_by_lane(*jax.tree.map(by_lane, tuple(batched), given))
+    return counts, (True,) * len(counts)
+
+
 def _half(
-    process: Process, values: dict[str, Any], people: Cells, means: Cells, draws: Any, order: int
+    process: Process, values: dict[str, Any], people: Cells, wanted: Cells, order: int
 ) -> Cells:
-    """The state after Poisson numbers of jumps. `order` says who is served first, if too few."""
-    flat = poisson(draws, jnp.concatenate([mean.ravel() for mean in means]), in_any_lane)
-    parts = jnp.split(flat, np.cumsum([mean.size for mean in means])[:-1])
-    wanted = tuple(part.reshape(mean.shape) for part, mean in zip(parts, means, strict=True))
+    """The state after these jumps. `order` says who is served first, if there are too few."""
     routes = process.routes[::order]
     counts = process.counts(routes, capped(process, routes, people, wanted[::order]))
     return process.plus(people, ex.evaluate(process.changes, values | counts))
@@ -124,14 +145,15 @@ def step(process: Process, setting: Setting, run: Run, until: Any, due: Any) -> 
     h = jax.lax.while_loop(lambda trial: trial[1], halve, (first, jnp.array(True)))[0]
     t = jnp.where(h >= end - run.t, end, run.t + h)
 
-    count = process.channels
-    draws = uniform(setting.key, 2 * count * run.steps + np.arange(2 * count).reshape(2, count))
+    counter = 2 * process.channels * run.steps
     means = tuple(rate * (h / 2) for rate in rates)
-    middle = _half(process, values | {TIME: run.t + h / 4}, run.people, means, draws[0], 1)
+    wanted = _drawn(setting.key, counter, means)
+    middle = _half(process, values | {TIME: run.t + h / 4}, run.people, wanted, 1)
     values = values | process.named(middle) | {TIME: run.t + h / 2}
     later, still_valid, blocked = rates_at(process, setting, values, blocked)
     means = tuple(jnp.maximum(2 * b - a, 0.0) * (h / 2) for a, b in zip(rates, later, strict=True))
-    people = _half(process, values | {TIME: run.t + 3 * h / 4}, middle, means, draws[1], -1)
+    wanted = _drawn(setting.key, counter + process.channels, means)
+    people = _half(process, values | {TIME: run.t + 3 * h / 4}, middle, wanted, -1)
     people = accrued(process, values, people, Interval(run.t, t))
     # With a rate that is bad in the middle, the run moves there and then fails.
     t, people = jax.tree.map(
