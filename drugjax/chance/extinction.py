@@ -51,7 +51,7 @@ def _lasting(births: Square, moves: Square) -> Float[Array, " user"]:
         return p @ moves - (1 - p) * (p @ births)
 
     def solve(_: Any, start: Array) -> Array:
-        def step(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        def step(carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
             p, _, count = carry
             slopes = moves.T + jnp.diag(p @ births) - (1 - p)[:, None] * births.T
             change = jnp.nan_to_num(jnp.linalg.solve(slopes, excess(p)), posinf=0.0, neginf=0.0)

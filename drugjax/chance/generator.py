@@ -16,6 +16,7 @@ _BITS_OF_ONE = np.float64(1).view(np.uint64)
 _BITS_OF_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 # Below this mean, the Poisson law is summed term by term. What the terms leave out is under 1e-10.
 _SMALL_MEAN, _TERMS = 6.0, 32
+_Sum = tuple[Array, Array, Array, Array]  # the chance that is left, the last term, the count, n
 _ALMOST_ONE = np.float32(1 - 2.0**-23)
 
 
@@ -51,7 +52,7 @@ def exponential(u: Float[Array, "..."]) -> Float[Array, "..."]:
 def poisson(u: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
     """The Poisson law's quantile. For a large mean, by the expansion of Giles (2016)."""
 
-    def add_term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_term(carry: _Sum) -> _Sum:
         left, term, count, n = carry
         term *= mean * (1 / n)
         return left - term, term, jnp.where(left > 0, n, count), n + 1

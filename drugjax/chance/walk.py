@@ -123,7 +123,8 @@ def _until(
         run = march(run, jnp.where(jnp.abs(due - until) <= setting.instant, until, due))
         reached = in_any_lane(run.is_sound & (due <= run.t + setting.instant))
         happen = functools.partial(_after_events, process, setting)
-        return *jax.lax.cond(reached, happen, lambda *same: same, run, passed), reached
+        run, passed = jax.lax.cond(reached, happen, lambda *same: same, run, passed)
+        return run, passed, reached
 
     if not process.occasions:
         return march(run, jnp.inf), passed

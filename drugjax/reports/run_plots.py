@@ -34,7 +34,8 @@ def plot_runs(runs: Runs, *, compartments: Sequence[str] | None = None, shown: i
     except NumericalError:
         solved = None
         remarks.append("The equations could not be solved this far.")
-    dies_out = runs.p_no_users is not None and runs.p_no_users.any()
+    no_users = np.zeros(len(times)) if runs.p_no_users is None else runs.p_no_users
+    dies_out = bool(no_users.any())
     figure, axes = style.panels(len(names) + dies_out)
     for ax, name in zip(axes, names, strict=False):
         paths = scale * runs[name]
@@ -51,7 +52,7 @@ def plot_runs(runs: Runs, *, compartments: Sequence[str] | None = None, shown: i
         unit = "total" if name.partition("[")[0] in equations.counters else "people"
         ax.set(xlabel=style.time_label(model.time_unit), ylabel=unit)
     if dies_out:
-        axes[-1].plot(times, runs.p_no_users, color="black", linewidth=1.8)
+        axes[-1].plot(times, no_users, color="black", linewidth=1.8)
         axes[-1].set_title("no users", fontsize="medium")
         axes[-1].set(
             xlabel=style.time_label(model.time_unit), ylabel="share of runs", ylim=(0, None)
