@@ -13,6 +13,7 @@ SUITES = {
     "trajectories": None,
     "indices": "sympy",
     "stiff": None,
+    "chance": "numba",
     "scaling": None,
 }
 LIBRARIES = ("jax", "diffrax", "numpyro", "numpy", "scipy", "numba", "heyoka", "pystan")

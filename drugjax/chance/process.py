@@ -18,7 +18,7 @@ from drugjax.model.expression import TIME, ZERO, Expr, build
 from drugjax.model.flows import Event, Transfer
 from drugjax.solve.freezing import can_empty
 from drugjax.solve.intervals import Limit, limits_of
-from drugjax.solve.system import _event
+from drugjax.solve.system import event_switch
 
 POPULATION = "people in a unit"
 Cells = tuple[Array, ...]  # by compartment or by route, with one axis for each stratum
@@ -205,7 +205,7 @@ def process_of(subject: Subject) -> Process:
 
     occasions, events = [], dict(subject.equations.events)
     for place, jump in enumerate(equations.jumps):
-        switch = _event(jump, mode := f"event {place}")
+        switch = event_switch(jump, mode := f"event {place}")
         amounts = [in_people(flow.rate) for flow in jump.transfers]
         own = _routes(equations, jump.transfers, amounts, "moved")
         moved = equations.balance(route.transfer for route in own)

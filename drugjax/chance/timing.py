@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from drugjax.model import expression as ex
 from drugjax.model.calculus import tangents
 from drugjax.model.expression import COMPARISONS, ONE, TIME, ZERO, Expr, build, number
-from drugjax.solve.intervals import Interval, _enclosure
+from drugjax.solve.intervals import Interval, enclosure
 
 NOW = "start of the window"
 _KINKS = ("abs", "min", "max")
@@ -108,7 +108,7 @@ def _bounded(node: Expr, args: list[Interval]) -> Interval:
         return Interval(jnp.floor(x.low), jnp.floor(x.high))
     if op == "where" and x.low is not x.high:
         always, never = (x.low > 0) | (x.high < 0), (x.low == 0) & (x.high == 0)
-        ends = zip(args[1], args[2], _enclosure(node, args), strict=True)
+        ends = zip(args[1], args[2], enclosure(node, args), strict=True)
         return Interval(*(jnp.where(always, a, jnp.where(never, b, both)) for a, b, both in ends))
     # A bound may stray below zero where the value cannot.
     if op in ("sqrt", "log"):
@@ -117,7 +117,7 @@ def _bounded(node: Expr, args: list[Interval]) -> Interval:
         whole = (args[1].low == args[1].high) & (jnp.floor(args[1].low) == args[1].low)
         least = jnp.where(whole, -math.inf, 0.0)
         args = [Interval(*(jnp.maximum(end, least) for end in x)), args[1]]
-    return _enclosure(node, args)
+    return enclosure(node, args)
 
 
 def bounds(roots: Sequence[Expr], values: Mapping[str, Any], during: Interval) -> list[Interval]:

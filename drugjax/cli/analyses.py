@@ -343,16 +343,3 @@ def report(
         force=force,
     )
     cli.show(json, {"out": str(out)}, f"Saved {out}")
-
-
-COMMANDS = {
-    "Analysis": [
-        r0,
-        sensitivity,
-        global_sensitivity,
-        equilibria,
-        bifurcation,
-        identifiability,
-        report,
-    ]
-}

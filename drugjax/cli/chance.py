@@ -127,6 +127,3 @@ def extinction(
         [more] * (len(cells) > _MOST_SHOWN) + notes,
     )
     cli.finish(isinstance(loaded, dj.Model) or not loaded.problems)
-
-
-COMMANDS = {"Analysis": [extinction]}

@@ -110,6 +110,3 @@ def data(
         *(_described(one, until, everything) for one in series if not as_json),
         ["snapshot:", *(f"  {name}: {v:.10g}" for name, v in state.items())] if state else "",
     )
-
-
-COMMANDS = {"Data": [data]}

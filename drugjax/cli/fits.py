@@ -220,6 +220,3 @@ def compare(
         table["unreliable_rows"].any()
     )
     cli.show(json, {"fits": table.to_dict("index")}, table, note)
-
-
-COMMANDS = {"Data": [fit, check, compare]}

@@ -147,6 +147,3 @@ def backtest(
     shown = by_series if by_series["name"].nunique() > 1 else found.scores
     cli.show(json, data, found.findings(), shown.round(4))
     cli.finish(not found.problems)
-
-
-COMMANDS = {"Data": [forecast, backtest]}

@@ -1,8 +1,6 @@
-"""The `drugjax` command. Each module beside this one lists its own in `COMMANDS`."""
+"""The `drugjax` command."""
 
 import gc
-import importlib
-import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,44 +10,44 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 import drugjax
-from drugjax import cli
+from drugjax.cli import analyses, chance, data, fits, forecasts, models, new, policy, scenarios
 from drugjax.cli.common import UNTRUSTED
 from drugjax.errors import DrugjaxWarning, InputError, NumericalError
 
 BAD_INPUT = 2
 # Each task's commands in the order of the help, with an example of each.
-_TASKS = {
+_TASKS: dict[str, dict[Any, str]] = {
     "Write a model": {
-        "new": "model --out mine.toml",
-        "models": "sahtr",
-        "convert": "sahtr --out sahtr.xml",
+        new.new: "model --out mine.toml",
+        models.models: "sahtr",
+        models.convert: "sahtr --out sahtr.xml",
     },
     "Explore a model": {
-        "r0": "sahtr --set beta=2e-4",
-        "simulate": "burkina --until 50 --plot path.png",
-        "sensitivity": "burkina",
-        "global-sensitivity": "sahtr --vary beta=1e-4:3e-4 --vary omega=0.1:0.5",
-        "equilibria": "media",
-        "bifurcation": "media --vary beta=0.0001:0.1",
-        "extinction": "sahtr --set A=1 --set H=0 --set T=0 --set R=0",
-        "sweep": "sahtr --vary beta=1e-5:1e-3:100 --out sweep.csv",
-        "plot": "diagram risk --out risk.png",
+        analyses.r0: "sahtr --set beta=2e-4",
+        models.simulate: "burkina --until 50 --plot path.png",
+        analyses.sensitivity: "burkina",
+        analyses.global_sensitivity: "sahtr --vary beta=1e-4:3e-4 --vary omega=0.1:0.5",
+        analyses.equilibria: "media",
+        analyses.bifurcation: "media --vary beta=0.0001:0.1",
+        chance.extinction: "sahtr --set A=1 --set H=0 --set T=0 --set R=0",
+        scenarios.sweep: "sahtr --vary beta=1e-5:1e-3:100 --out sweep.csv",
+        models.plot: "diagram risk --out risk.png",
     },
     "Fit it to data": {
-        "data": "us-heroin",
-        "fit": "indonesia --out result",
-        "check": "result --out checks",
-        "identifiability": "result",
-        "compare": "result other-result",
-        "forecast": "result --until 2030",
-        "backtest": "us-heroin --origins 2012,2014 --horizon 2",
+        data.data: "us-heroin",
+        fits.fit: "indonesia --out result",
+        fits.check: "result --out checks",
+        analyses.identifiability: "result",
+        fits.compare: "result other-result",
+        forecasts.forecast: "result --until 2030",
+        forecasts.backtest: "us-heroin --origins 2012,2014 --horizon 2",
     },
     "Choose a policy": {
-        "policy": "policy.toml --out result",
-        "control": "control.toml",
-        "cheapest-change": "result --lever u1=0.5:1",
+        policy.policy: "policy.toml --out result",
+        scenarios.control: "control.toml",
+        scenarios.cheapest_change: "result --lever u1=0.5:1",
     },
-    "Publish": {"report": "burkina --out burkina.html", "reproduce": "sahtr"},
+    "Publish": {analyses.report: "burkina --out burkina.html", models.reproduce: "sahtr"},
 }
 
 
@@ -75,19 +73,11 @@ class _Group(_PlainFlags, TyperGroup):
 app = typer.Typer(
     cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
 )
-_commands = {
-    command.__name__.replace("_", "-"): command
-    for found in pkgutil.iter_modules(cli.__path__)
-    if found.name != "main"
-    for own in getattr(
-        importlib.import_module(f"{cli.__name__}.{found.name}"), "COMMANDS", {}
-    ).values()
-    for command in own
-}
 for task, examples in _TASKS.items():
-    for name, example in examples.items():
+    for command, example in examples.items():
+        name = command.__name__.replace("_", "-")
         epilog = f"Example: drugjax {name} {example}"
-        app.command(cls=_Command, rich_help_panel=task, epilog=epilog)(_commands[name])
+        app.command(cls=_Command, rich_help_panel=task, epilog=epilog)(command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -226,6 +226,3 @@ def reproduce(
             lines += [f"           {row.why}"] * bool(row.why)
         parts.append(lines)
     cli.show(json, {"claims": table.to_dict("records")}, *parts)
-
-
-COMMANDS = {"Models": [models, simulate, plot, convert, reproduce]}

@@ -43,6 +43,3 @@ def new(
         with writing(path, force) as draft:
             draft.write_text(content.replace(" FILE", f" {path.name}"), encoding="utf-8")
     cli.show(json, {"out": str(out), "files": list(map(str, files))}, [f"Saved {p}" for p in files])
-
-
-COMMANDS = {"Start": [new]}

@@ -59,6 +59,3 @@ def policy(
         saved = f"Saved {out / PAGE}, with each table as CSV beside it" if out else ""
         cli.show(False, {}, result.findings(), *shown, [result.source, *result.notes], saved)
     cli.finish(result.trusted)
-
-
-COMMANDS = {"Scenarios": [policy]}

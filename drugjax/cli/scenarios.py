@@ -161,6 +161,3 @@ def cheapest_change(
         at=at,
     )
     cli.show(json, {**vars(result), "findings": result.findings()}, result.findings())
-
-
-COMMANDS = {"Scenarios": [sweep, control, cheapest_change]}

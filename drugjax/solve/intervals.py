@@ -85,7 +85,7 @@ def _wave(function: Any, crest: float, x: Interval) -> Interval:
     return Interval(jnp.where(holds(crest + math.pi), -1, low), jnp.where(holds(crest), 1, high))
 
 
-def _enclosure(node: Expr, args: list[Interval]) -> Interval:
+def enclosure(node: Expr, args: list[Interval]) -> Interval:
     op, x, y = node.op, args[0], args[-1]
     if op == "+":
         return Interval(x.low + y.low, x.high + y.high)
@@ -127,7 +127,7 @@ def enclose(roots: Sequence[Expr], values: Mapping[str, Any], during: Interval) 
 
     def visit(node: Expr, args: list[Interval]) -> Interval:
         if TIME in node.names:
-            return during if node.op == "name" else _enclosure(node, args)
+            return during if node.op == "name" else enclosure(node, args)
         value = ex.apply(node, [arg.low for arg in args], values)
         return Interval(value, value)
 

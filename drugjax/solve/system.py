@@ -144,7 +144,7 @@ def _switch(ladder: Ladder, state: frozenset[str], pushes: Any) -> Switch:
     return Switch(ladder, rise, None, None if straight or _is_blind([gap]) else drift, pushes)
 
 
-def _event(jump: Jump, mode: str) -> Switch:
+def event_switch(jump: Jump, mode: str) -> Switch:
     """A mode that counts how often an event has happened."""
     count, start = ex.symbol(mode), ex.symbol(START)
     before = build("-", start, build("*", _SAME_TIME, build("abs", start)))
@@ -172,7 +172,7 @@ def system_of(equations: Equations) -> System:
     rates, state = freezer.frozen(equations.rates), freezer.state
     events, firing = [], []
     for number_, jump in enumerate(equations.jumps):
-        events.append(_event(jump, mode := f"event {number_}"))
+        events.append(event_switch(jump, mode := f"event {number_}"))
         freezer.named[mode] = equations.axes(events[-1].due or ZERO)
         for flow in jump.transfers:
             amount = build("where", ex.symbol(fired_name(mode)), *freezer.frozen([flow.rate]), ZERO)
