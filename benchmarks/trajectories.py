@@ -174,7 +174,8 @@ def compare(job, times):
         )
     rows = race(job, entries)
     for row in rows:
-        row.seconds *= COUNT / counts[row.tool]
+        factor = COUNT / counts[row.tool]
+        row.seconds, row.span = factor * row.seconds, tuple(factor * end for end in row.span)
     return rows
 
 

@@ -354,7 +354,8 @@ def test_chains_in_different_modes_are_reported():
     }
     with pytest.warns(dj.DrugjaxWarning, match="2 different modes"):
         assert not fit(LINE, **twins, warmup=200, draws=200).converged
-    modes = fit(LINE, **twins, method="map").record.modes
+    with pytest.warns(dj.DrugjaxWarning, match="2 different modes"):
+        modes = fit(LINE, **twins, method="map").record.modes
     assert sorted(mode["values"]["c"] for mode in modes) == pytest.approx([-2, 2], abs=1e-3)
 
 

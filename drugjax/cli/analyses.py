@@ -89,7 +89,7 @@ def r0(
         if values is not None:
             data[key] = values
             tables.append(_columns({heading: values}))
-    data |= {"set_aside": found.set_aside, "notes": found.notes}
+    data |= {key: own for key in ("set_aside", "notes") if (own := getattr(found, key))}
     notes = list(found.notes)
     if sum("[" in label for label in state) > _MOST_RANKED:
         columns = {k: {n: v for n, v in own.items() if "[" not in n} for k, own in columns.items()}
