@@ -137,8 +137,8 @@ def _run(equations: Equations, *arguments: Any) -> Any:
     """The stiff solver is compiled only when the explicit one is seen to fail."""
     if not is_traced(arguments) or not is_traced(jax.lax.stop_gradient(arguments)):
         found = _solve(equations, "impatient", *arguments)
-        if not is_traced(found[1]):
-            stiff = needs_stiff_solver(equations, int(found[1]))
+        if not isinstance(found[1], jax.core.Tracer):
+            stiff = needs_stiff_solver(equations, np.asarray(found[1]).item())
             return _solve(equations, "stiff", *arguments) if stiff else found
     return _solve(equations, "auto", *arguments)
 
@@ -189,10 +189,12 @@ def simulate(
         values, status, lowest = _run(
             equations, inputs, timing if is_traced(timing) else np.array(timing), times
         )
-    if throw:
-        raise_for(status)
-    if not is_traced(lowest := jax.lax.stop_gradient(lowest) if is_traced(lowest) else lowest):
-        warn_if_negative(equations, (np.asarray(lowest) < 0) & (int(status) == Status.OK))
+    if not isinstance(status, jax.core.Tracer):
+        if (seen := np.asarray(status).item()) == Status.OK:
+            if not is_traced(lowest) or not is_traced(lowest := jax.lax.stop_gradient(lowest)):
+                warn_if_negative(equations, np.asarray(lowest) < 0)
+        elif throw:
+            raise_for(seen)
     return Trajectory(
         times, values, status, equations.cells, equations if equations.strata else None
     )

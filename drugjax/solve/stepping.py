@@ -199,7 +199,10 @@ class Stepping(NamedTuple):
             modes = chosen(keep, fired, modes)
         if patience is not None and trial.gaps:
             apart, change = (jnp.abs(gap) / sizes for gap in jax.lax.stop_gradient(trial.gaps))
-            patience -= active & (h * change.max(0) > _STIFF * apart.max(0))
+            held_back = active & (h * change.max(0) > _STIFF * apart.max(0))
+            # Patience runs out sooner when, at this pace, it would not last a tenth of the way.
+            hopeless = self.horizon - now > 10.0 * patience * walk.planned
+            patience -= held_back * jnp.where(hopeless, 4, 1).astype(patience.dtype)
         # Until a watched switch is landed on, the state may be just past it.
         lowest = jnp.where(plan.end[None] == End.WATCHED, jnp.inf, y0) if board.watched else y0
         if system.changes:
