@@ -113,13 +113,24 @@ def _bracket(matrix: Square, together: Links) -> tuple[Row, Row]:
 @jax.custom_jvp
 def _roots(matrix: Square, together: Links, values: Row) -> _Roots:
     """The known roots of a matrix that is block diagonal in its groups, as functions of it."""
-    factors = _shifted(matrix, values)
 
-    def iterate(_: Any, vectors: tuple[Row, Row]) -> tuple[Row, Row]:
-        right, left = lu_solve(factors, vectors[0], trans=1), lu_solve(factors, vectors[1])
-        return right / _total(together, right), left / _total(together, left)
+    def attempt(carry: tuple[Any, tuple[Row, Row]]) -> tuple[Any, tuple[Row, Row]]:
+        factors = _shifted(matrix, values * (1 + carry[0]))
 
-    right, left = jax.lax.fori_loop(0, 4, iterate, (jnp.ones(len(matrix)),) * 2)
+        def iterate(_: Any, vectors: tuple[Row, Row]) -> tuple[Row, Row]:
+            right, left = lu_solve(factors, vectors[0], trans=1), lu_solve(factors, vectors[1])
+            return right / _total(together, right), left / _total(together, left)
+
+        vectors = jax.lax.fori_loop(0, 4, iterate, (jnp.ones(len(matrix)),) * 2)
+        return 10 * (carry[0] + _ABOVE), vectors
+
+    def failed(carry: tuple[Any, tuple[Row, Row]]) -> Array:
+        return (carry[0] < 10 * TIE) & ~jnp.isfinite(jnp.stack(carry[1])).all()
+
+    # Links between classes can make rows swap, and rounding then leave a pivot of exactly 0.
+    # A shift that is a little further above the root avoids it.
+    unknown = jnp.full(len(matrix), jnp.nan)
+    right, left = jax.lax.while_loop(failed, attempt, (jnp.zeros(()), (unknown, unknown)))[1]
     return _Roots(values, right, left / _total(together, left * right))
 
 
