@@ -28,7 +28,7 @@ def with_levels(folder, count, contacts=True):
 
 
 def measured(arguments, cache):
-    """Seconds and peak megabytes."""
+    """Seconds and peak megabytes. A child inherits its parent's peak, so that is a bound."""
     start, env = time.perf_counter(), {**os.environ, "DRUGJAX_CACHE": str(cache)}
     process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL, env=env)
     _, status, usage = os.wait4(process.pid, 0)
@@ -57,6 +57,6 @@ def run():
                     found = measured(("-m", "drugjax", *map(str, words)), cache)
                     runs.setdefault(f"{name}, {state}", []).append(found)
     return [
-        Row.of("Whole process", name, seconds, note=f"peak {np.median(peaks):.0f} MB")
+        Row.of("Whole process", name, seconds, note=f"at most {np.max(peaks):.0f} MB")
         for name, (seconds, peaks) in ((name, np.transpose(own)) for name, own in runs.items())
     ]
