@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import drugjax as dj
 from drugjax.model import expression as ex
 from drugjax.model.calculus import tangents
-from drugjax.model.collect import collect
+from drugjax.model.collect import gathered, hoisted
 from drugjax.model.description import describe
 from drugjax.model.model import equations_of
 from drugjax.model.parser import parse
@@ -92,12 +92,12 @@ TEXTS = st.recursive(
 def test_printing_and_collecting_keep_the_value(text):
     values = {name: np.float64(v) for name, v in zip("xyab", (1.37, 0.71, 2.9, 0.413), strict=True)}
     assert parse(to_text(parse(text))) is parse(text)
-    (gathered,), constants = collect([parse(text)], {"x", "y"})
+    (collected,), constants = hoisted(gathered([parse(text)], {"x", "y"}), {"x", "y"})
     with np.errstate(all="ignore"):
         expected = value_of(text, **values)
         known = dict(zip(constants, ex.evaluate(list(constants.values()), values), strict=True))
         if math.isfinite(expected):
-            assert ex.evaluate([gathered], values | known)[0] == pytest.approx(expected, abs=1e-9)
+            assert ex.evaluate([collected], values | known)[0] == pytest.approx(expected, abs=1e-9)
 
 
 def test_users_names_win_over_python_and_constants():

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from drugjax.model import expression as ex
 from drugjax.model.calculus import tangents
 from drugjax.model.expression import COMPARISONS, ONE, TIME, ZERO, Expr, build, number
-from drugjax.solve.intervals import Interval, enclosure
+from drugjax.solve.intervals import Interval, enclose, enclosure
 
 NOW = "start of the window"
 _KINKS = ("abs", "min", "max")
@@ -122,11 +122,4 @@ def _bounded(node: Expr, args: list[Interval]) -> Interval:
 
 def bounds(roots: Sequence[Expr], values: Mapping[str, Any], during: Interval) -> list[Interval]:
     """Bounds on windowed expressions, as time runs over an interval and all else stays."""
-
-    def visit(node: Expr, args: list[Interval]) -> Interval:
-        if TIME in node.names:
-            return during if node.op == "name" else _bounded(node, args)
-        value = ex.apply(node, [arg.low for arg in args], values)
-        return Interval(value, value)
-
-    return ex.fold(roots, visit)
+    return enclose(roots, values, during, _bounded)

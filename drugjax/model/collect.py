@@ -55,7 +55,3 @@ def hoisted(
     names = {node: f"{prefix} {i}" for i, node in enumerate(constants)}
     rewritten = ex.replace(roots, {node: ex.symbol(name) for node, name in names.items()})
     return rewritten, {name: node for node, name in names.items()}
-
-
-def collect(roots: Sequence[Expr], varying: Collection[str]) -> tuple[list[Expr], dict[str, Expr]]:
-    return hoisted(gathered(roots, varying), varying)

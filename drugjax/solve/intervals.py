@@ -6,7 +6,7 @@ must be so short that the argument of each curved function of time moves by a mo
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -122,12 +122,17 @@ def enclosure(node: Expr, args: list[Interval]) -> Interval:
     return x if op == "custom" else _magnitude(x) if op == "abs" else Interval(jnp.nan, jnp.nan)
 
 
-def enclose(roots: Sequence[Expr], values: Mapping[str, Any], during: Interval) -> list[Interval]:
+def enclose(
+    roots: Sequence[Expr],
+    values: Mapping[str, Any],
+    during: Interval,
+    rule: Callable[[Expr, list[Interval]], Interval] = enclosure,
+) -> list[Interval]:
     """Bounds on each root as time runs over an interval and all else stays as it is."""
 
     def visit(node: Expr, args: list[Interval]) -> Interval:
         if TIME in node.names:
-            return during if node.op == "name" else enclosure(node, args)
+            return during if node.op == "name" else rule(node, args)
         value = ex.apply(node, [arg.low for arg in args], values)
         return Interval(value, value)
 

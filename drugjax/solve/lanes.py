@@ -7,7 +7,6 @@ vmap would put them first.
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
 
 from drugjax.model.equations import Equations
 from drugjax.solve.integrate import EXPLICIT_STEPS, without_noise
@@ -25,10 +24,3 @@ def solve_lanes(equations: Equations, problem: Problem, rtol: Any, peaks: bool =
         states=without_noise(equations, result.states, scale),
         lowest=without_noise(equations, result.lowest[None], scale)[0],
     )
-
-
-def march_lanes(
-    equations: Equations, problem: Problem, rtol: Any, peaks: bool
-) -> tuple[Float[Array, "time compartment lane"], Any, Int[Array, " lane"]]:
-    result = solve_lanes(equations, problem, rtol, peaks)
-    return result.states, (None, result.peak_times) if peaks else None, result.status
