@@ -6,6 +6,7 @@ import re
 import tempfile
 import threading
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 MAX_BYTES = 2**30
@@ -22,12 +23,24 @@ class CompileCache:
     """A damaged entry is a miss, and is written again. Past `limit`, the longest unused go."""
 
     def __init__(self, folder: Path, limit: int) -> None:
-        self._path = folder  # JAX reads this name
-        self._limit = limit
+        self.folder = self._path = folder  # JAX reads the second name
+        self.limit = limit
         self._size: int | None = None
         self._lock = threading.Lock()
+        self._this_thread = threading.local()
+
+    @contextlib.contextmanager
+    def shut(self) -> Iterator[None]:
+        """Meanwhile, this thread finds nothing here and leaves nothing."""
+        self._this_thread.shut = True
+        try:
+            yield
+        finally:
+            self._this_thread.shut = False
 
     def get(self, key: str) -> bytes | None:
+        if getattr(self._this_thread, "shut", False):
+            return None
         path = self._path / f"{key}{_SUFFIX}"
         try:
             content = path.read_bytes()
@@ -43,7 +56,7 @@ class CompileCache:
 
     def put(self, key: str, value: bytes) -> None:
         content = _checksum(value) + value
-        if len(content) > self._limit:
+        if len(content) > self.limit or getattr(self._this_thread, "shut", False):
             return
         # A full disk or a deleted folder costs only a compilation next time.
         with self._lock, contextlib.suppress(OSError):
@@ -57,7 +70,7 @@ class CompileCache:
                 Path(draft).unlink(missing_ok=True)
 
     def _make_room(self, needed: int) -> None:
-        if self._size is None or self._size + needed > self._limit:
+        if self._size is None or self._size + needed > self.limit:
             entries = []
             for entry in os.scandir(self._path):
                 with contextlib.suppress(OSError):  # another process may have removed it
@@ -65,7 +78,7 @@ class CompileCache:
                         entries.append((entry.stat().st_mtime, entry.stat().st_size, entry.path))
             self._size = sum(size for _, size, _ in entries)
             for _, size, path in sorted(entries):
-                if self._size + needed <= self._limit:
+                if self._size + needed <= self.limit:
                     break
                 Path(path).unlink(missing_ok=True)
                 self._size -= size

@@ -7,6 +7,7 @@ drugjax runs without that setting, and a test says so.
 import importlib.machinery
 import os
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
@@ -20,6 +21,10 @@ _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LOOP_SETTING = f"{_LOOP_OPTION}=100000000"
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _JAX_THRESHOLD, _OUR_THRESHOLD = 1.0, 0.05
+STARTED_NS = time.time_ns() - 20_000_000  # a file's clock is coarser than this one
+
+_store: CompileCache | None = None
+_flags_read: str | None = None
 
 
 def with_loop_option(flags: str) -> str:
@@ -54,7 +59,9 @@ def _start_backends_with_loop_option() -> None:
         return
 
     def start_with_option(*args: Any, **keywords: Any) -> Any:
+        global _flags_read
         own = os.environ.get("XLA_FLAGS")
+        _flags_read = _flags_read or with_loop_option(own or "")
         os.environ["XLA_FLAGS"] = with_loop_option(own or "")
         try:
             backend = start(*args, **keywords)
@@ -69,7 +76,23 @@ def _start_backends_with_loop_option() -> None:
     bridge._init_backend = start_with_option
 
 
+def xla_flags() -> tuple[str | None, str | None]:
+    """As the backend read them, if drugjax saw it start, and as they are now."""
+    return _flags_read, os.environ.get("XLA_FLAGS")
+
+
+def program_store() -> CompileCache | None:
+    """drugjax's folder, unless it is switched off, or JAX has been told to use another or none."""
+    config = sys.modules["jax"].config
+    if _store is None or config.jax_compilation_cache_dir != str(_store.folder):
+        return None
+    limit = config.jax_compilation_cache_max_size
+    _store.limit = MAX_BYTES if limit < 0 else limit
+    return _store if config.jax_enable_compilation_cache else None
+
+
 def _use_cache(jax: ModuleType, folder: Path) -> None:
+    global _store
     jax.config.update("jax_compilation_cache_dir", str(folder))
     if _THRESHOLD.upper() not in os.environ and getattr(jax.config, _THRESHOLD) == _JAX_THRESHOLD:
         jax.config.update(_THRESHOLD, _OUR_THRESHOLD)
@@ -79,12 +102,10 @@ def _use_cache(jax: ModuleType, folder: Path) -> None:
         return
 
     def open_ours(path: str) -> Any:
-        if path != str(folder):
-            return open_cache(path)
-        limit = jax.config.jax_compilation_cache_max_size
-        return CompileCache(folder, MAX_BYTES if limit < 0 else limit), path
+        store = program_store()
+        return open_cache(path) if store is None else (store, path)
 
-    caching.get_file_cache = open_ours
+    _store, caching.get_file_cache = CompileCache(folder, MAX_BYTES), open_ours
 
 
 def _configure_jax(jax: ModuleType) -> None:

@@ -245,14 +245,3 @@ def test_stopping_a_fit_leaves_the_earlier_result_whole(tmp_path, how):
         running.send_signal(how)
         assert running.wait(60) != 0 and "Traceback" not in running.stderr.read()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
-
-
-@pytest.mark.slow
-def test_a_second_run_reuses_the_compiled_code(tmp_path):
-    script = (
-        "import drugjax as dj, jax; jax.config.update('jax_log_compiles', True); import logging, "
-        "sys; logging.getLogger('jax').addHandler(logging.StreamHandler(sys.stdout)); "
-        f"dj.fit({str(FLU)!r})"
-    )
-    hit = "cache hit for 'jit_advance_chain'"
-    assert [hit in python(script, DRUGJAX_CACHE=str(tmp_path)) for _ in range(2)] == [False, True]

@@ -14,6 +14,7 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Int
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.blocks import Vector, flattened, require_at_most
 from drugjax.analysis.counters import fed_from_outside, places_of, set_aside, sinks
 from drugjax.analysis.one_off import one_off
@@ -208,7 +209,7 @@ def thorough_anchor(equations: Equations, parameters: Any, initial: Any) -> Anch
 
 
 _guess = one_off()(guess_anchor)
-_settle = jax.jit(settle_anchor, static_argnums=0)
+_settle = stored_jit(settle_anchor, static_argnums=0)
 
 
 def find_anchor(equations: Equations, parameters: Any, initial: Any) -> Anchor:

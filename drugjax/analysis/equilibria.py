@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.blocks import Vector, require_at_most
 from drugjax.analysis.counters import note_on, places_of, set_aside, without_counters
 from drugjax.analysis.labelled import compartments_in, states_to_xarray
@@ -103,7 +104,7 @@ def _guess(equations: Equations, initial: Any, near: Mapping[str, Any]) -> Vecto
     return guess[places_of(equations, without_counters(equations).compartments)]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(stored_jit, static_argnums=0)
 def _with_counters(equations: Equations, parameters: Any, initial: Any) -> Anchor:
     start = equations.state(initial)
     rough, status = settle(equations, parameters, start)
@@ -143,7 +144,7 @@ def equilibrium(model: Model, *, near: Mapping[str, float] | None = None) -> Val
     return Values.of(core.cells, settled(*inputs, anchor), core)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(stored_jit, static_argnums=0)
 def jacobian_at(equations: Equations, state: Vector, parameters: Any) -> Float[Array, "n n"]:
     return jax.jacfwd(equations.field)(state, parameters)
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.long_run import core_state
 from drugjax.analysis.search import Search, Spectrum, free_directions, spectrum
 from drugjax.analysis.steady import jacobian_blocks
@@ -23,7 +24,7 @@ class Linearised(NamedTuple):
     by_value: np.ndarray
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(stored_jit, static_argnums=(0, 1))
 def _linearise(core: Equations, index: int, parameters: Any, chosen: Any, point: Any) -> Any:
     state, value = point[:-1], point[-1]
 

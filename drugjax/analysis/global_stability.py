@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.blocks import require_at_most
 from drugjax.analysis.counters import places_of, set_aside, without_counters
 from drugjax.analysis.drug_free import drug_free_face, find_anchor
@@ -115,7 +116,7 @@ def _returns(question: Question, state: np.ndarray, start: np.ndarray, kept: np.
     return bool(close and int(anchor.status) == Status.OK)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(stored_jit, static_argnums=0)
 def _shortfall(equations: Equations, parameters: Any, state: Any, samples: Any) -> Any:
     """G-hat, the linearised growth of users less the true one, as a share of their turnover."""
     new, transitions = next_generation(equations, parameters, state)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.blocks import Vector
 from drugjax.analysis.counters import places_of, without_counters
 from drugjax.analysis.drug_free import why_time_matters
@@ -33,7 +33,7 @@ def long_run_anchor(equations: Equations, parameters: Any, initial: Any) -> Anch
     return settle(without_counters(equations), parameters, core_state(equations, initial))
 
 
-_long_run_anchor = jax.jit(long_run_anchor, static_argnums=0)
+_long_run_anchor = stored_jit(long_run_anchor, static_argnums=0)
 
 
 def find_long_run(equations: Equations, parameters: Any, initial: Any) -> Anchor:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from drugjax._programs import stored_jit
 from drugjax.model.model import is_traced
 
 Result = TypeVar("Result")
@@ -15,24 +16,28 @@ UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters
 _MOST_CELLS = 2_000  # past this, running takes longer than optimising
 
 
+def _nothing() -> None:
+    pass
+
+
 @functools.cache
 def is_available() -> bool:
     """Whether this is a CPU, and its XLA knows the options."""
     if jax.default_backend() != "cpu":
         return False
     try:
-        jax.jit(lambda: (), compiler_options=UNOPTIMISED).lower().compile()
+        stored_jit(_nothing, compiler_options=UNOPTIMISED).prepare()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
 def one_off(static: int = 1) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """Like `jax.jit`, for a function whose first `static` arguments are static, equations first."""
+    """`stored_jit` for a function whose first `static` arguments are static, equations first."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        usual = jax.jit(function, static_argnums=range(static))
-        hasty = jax.jit(function, static_argnums=range(static), compiler_options=UNOPTIMISED)
+        usual = stored_jit(function, static_argnums=range(static))
+        hasty = stored_jit(function, static_argnums=range(static), compiler_options=UNOPTIMISED)
 
         @functools.wraps(function)
         def call(*args: Any) -> Result:

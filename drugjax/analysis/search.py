@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.blocks import Blocks, Vector, require_at_most
 from drugjax.analysis.counters import places_of, without_counters
 from drugjax.analysis.drug_free import compiled_drug_free_at, find_anchor
@@ -110,7 +111,7 @@ def _starts(users: np.ndarray, blocks: int, landmarks: np.ndarray, count: int) -
     return starts
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(stored_jit, static_argnums=0)
 def _newton_from(
     core: Equations, parameters: Any, initial: Vector, totals: Blocks, starts: Any
 ) -> Root:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.blocks import require_at_most
 from drugjax.analysis.counters import note_on, set_aside, without_counters
 from drugjax.analysis.drug_free import find_anchor
@@ -236,7 +237,7 @@ def output_through_time(
     return jnp.broadcast_to(values, times.shape), status
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(stored_jit, static_argnums=(0, 1, 2, 3))
 def _trajectory_slopes(
     method: Method,
     equations: Equations,

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.batch_r0 import batch_r0
 from drugjax.analysis.drug_free import why_no_r0
 from drugjax.calibration.calibration import Calibration
@@ -30,7 +31,7 @@ def prior_count(program: Program) -> int:
     return 4000 if program.size <= 500 else 1000
 
 
-@jax.jit
+@stored_jit
 def prior_points(program: Program, seed: Any) -> Float[Array, "draw unknown"]:
     def one(key: Array) -> Array:
         keys = dict(
@@ -50,7 +51,7 @@ def prior_points(program: Program, seed: Any) -> Float[Array, "draw unknown"]:
     return jax.vmap(one)(jax.random.split(jax.random.key(seed), prior_count(program)))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(stored_jit, static_argnums=1)
 def _quantities(program: Program, with_inputs: bool, points: Array, time: Any) -> Any:
     def one(point: Array) -> Any:
         values = program.constrain(point)[0]
@@ -61,7 +62,7 @@ def _quantities(program: Program, with_inputs: bool, points: Array, time: Any) -
     return jax.vmap(one)(points)
 
 
-@jax.jit
+@stored_jit
 def _held(program: Program, unknowns: Array, time: Any) -> Array:
     return jax.vmap(lambda draw: program.model_inputs(program.given(draw), time))(unknowns)
 

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions.transforms import biject_to
 
+from drugjax._programs import stored_jit
 from drugjax.calibration.calibration import Calibration
 from drugjax.calibration.layout import Layout, at_start, lay_out
 from drugjax.calibration.observe import Observe
@@ -278,7 +279,7 @@ class Program(eqx.Module):
         return jnp.where((status == Status.OK) & jnp.isfinite(density), -density, jnp.inf), status
 
 
-@jax.jit
+@stored_jit
 def potential_and_gradient(program: Program, point: Point) -> Any:
     """((potential, status), gradient). Compiled functions that call this share one trace of it."""
     return jax.value_and_grad(program.potential, has_aux=True)(point)

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.drug_free import flow_names, living, ways_back
 from drugjax.analysis.effective import effective_number
 from drugjax.analysis.reproduction import Question, answer
@@ -16,7 +16,7 @@ from drugjax.errors import InputError
 _FAR = 0.1  # the share by which r_t at the start may differ from R0
 _SAFE = 0.01  # use has taken hold once it has this chance left of dying out
 _CROWDED = 0.2  # of the room for users, which is 1 - 1/R0 of the people in the plainest model
-_r_t = jax.jit(effective_number, static_argnums=0)
+_r_t = stored_jit(effective_number, static_argnums=0)
 
 
 def _below_threshold(question: Question) -> str:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.blocks import Vector
 from drugjax.analysis.generations import generations, near_drug_free, slopes_of
 from drugjax.analysis.reproduction import r0_with_state
@@ -86,7 +87,7 @@ def _births_and_moves(equations: Equations) -> tuple[ex.Expr, ...]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(stored_jit, static_argnums=0)
 def dying_out(
     equations: Equations, parameters: Any, initial: Any, free: Vector, status: Any, population: Any
 ) -> DyingOut:

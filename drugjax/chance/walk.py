@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from drugjax._programs import stored_jit
 from drugjax.chance import exact, leap
 from drugjax.chance.generator import bits, run_keys
 from drugjax.chance.moving import event_counts
@@ -198,6 +199,6 @@ def walk_blocks(plan: Plan, task: Task, first: Any, blocks: Any, stop_at_failure
 
 
 # XLA keeps to half of an AVX-512 register unless asked; other processors ignore the option.
-compiled_blocks = jax.jit(
+compiled_blocks = stored_jit(
     walk_blocks, static_argnums=0, compiler_options={"xla_cpu_prefer_vector_width": 512}
 )

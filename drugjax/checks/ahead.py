@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from drugjax._programs import stored_jit
 from drugjax.calibration.observe import Observe
 from drugjax.calibration.program import Named, Program, compile_program
 from drugjax.calibration.steps import whole_of
@@ -35,12 +36,12 @@ class Ahead(NamedTuple):
         return _values(self.program, self.unknowns)
 
 
-@jax.jit
+@stored_jit
 def _inputs(program: Program, unknowns: Array) -> Any:
     return jax.vmap(lambda draw: program.inputs(program.given(draw)))(unknowns)
 
 
-@jax.jit
+@stored_jit
 def _values(program: Program, unknowns: Array) -> Named:
     return jax.vmap(lambda draw: program.compact(program.given(draw)))(unknowns)
 
@@ -58,7 +59,7 @@ def from_time(changes: Mapping[str, str | float], at: float | None) -> dict[str,
     return found
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(stored_jit, static_argnums=1)
 def _walk_on(program: Program, fitted: tuple[Unknown, ...], unknowns: Array, seed: Any) -> Array:
     known = {block.name: block for block in fitted}
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.drug_free import why_no_r_t
 from drugjax.analysis.effective import effective_number
 from drugjax.calibration.program import Program
@@ -20,7 +21,7 @@ from drugjax.solve.simulate import checked_times
 from drugjax.solve.status import Status, void_unless
 
 
-@jax.jit
+@stored_jit
 def _paths(program: Program, unknowns: Array) -> tuple[Float[Array, "draw time"], Array]:
     equations = program.layout.uncounted
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from drugjax._programs import stored_jit
 from drugjax.calibration.program import Program
 from drugjax.calibration.steps import whole_of
 from drugjax.checks.combinations import exact_combinations, power_product
@@ -77,7 +78,7 @@ def _fields(equations: Equations, states: Any, parameters: Any, times: Any) -> A
     return jax.vmap(equations.field, (1, None, 0))(states, parameters, times).ravel()
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(stored_jit, static_argnums=0)
 def _field_slopes(equations: Equations, inputs: Any, trials: Any, states: Any, times: Any) -> Any:
     def fields(trial: Any) -> Any:
         parameters = equations.split(jnp.concatenate([trial, inputs[len(trial) :]]))[0]
@@ -128,7 +129,7 @@ def _event_parts(equations: Equations) -> list[Expr]:
     return parts + [transfer.rate for jump in equations.jumps for transfer in jump.transfers]
 
 
-@jax.jit
+@stored_jit
 def _structure_slopes(program: Program, trials: Any, states: Any, times: Any, path: Any) -> Any:
     """Of all that could be seen: the rates, the initial state, and the likelihoods given a path."""
 
@@ -143,7 +144,7 @@ def _structure_slopes(program: Program, trials: Any, states: Any, times: Any, pa
     return jax.vmap(jax.jacfwd(outputs))(trials)
 
 
-@jax.jit
+@stored_jit
 def _row_slopes(program: Program, unknowns: Any) -> Any:
     """Of what these data do see: the arguments of each row's distribution."""
 
@@ -155,7 +156,7 @@ def _row_slopes(program: Program, unknowns: Any) -> Any:
     return jax.jacfwd(outputs)(unknowns)
 
 
-@jax.jit
+@stored_jit
 def _fisher(program: Program, point: Any) -> Any:
     """Expected information on the unbounded scale, from the scores of simulated rows."""
 

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from drugjax._programs import stored_jit
 from drugjax.calibration.observe import Observe
 from drugjax.calibration.program import Program
 from drugjax.calibration.support import has_valid_arguments
@@ -46,7 +47,7 @@ def _mean(law: dist.Distribution) -> Any:
         return jnp.full(law.batch_shape, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(stored_jit, static_argnums=1)
 def _predict(
     program: Program, wanted: frozenset[str], unknowns: Any, keys: Any, paths: Any
 ) -> Predicted:

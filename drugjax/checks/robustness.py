@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from drugjax._programs import stored_jit
 from drugjax.calibration.draws import named_draws, prior_points
 from drugjax.calibration.program import Program
 from drugjax.checks.diagnostics import mixing
@@ -24,7 +25,7 @@ _FAINT = 1e-4
 _MOST_PROFILED = 100
 
 
-@jax.jit
+@stored_jit
 def _unbounded(program: Program, unknowns: Any) -> Any:
     return jax.vmap(program.unconstrain)(unknowns)
 
@@ -106,7 +107,7 @@ def r0_by_prior_width(
     )
 
 
-@jax.jit
+@stored_jit
 def _bounded(program: Program, points: Any) -> Any:
     return jax.vmap(lambda point: program.unknowns(program.constrain(point)[0]))(points)
 
@@ -118,7 +119,7 @@ def _own_priors(program: Program) -> dict[str, int]:
     return {cell: block.first + i for block in blocks for i, cell in enumerate(block.cells)}
 
 
-@jax.jit
+@stored_jit
 def _prior_slopes(program: Program, points: Any, places: Any) -> Any:
     def slopes(place: Any) -> Any:
         own = jax.grad(lambda point: program.constrain(point)[1][place])

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from drugjax._programs import stored_jit
 from drugjax.calibration.laws import Law, WrittenLaw
 from drugjax.calibration.priors import ByLevel, Prior, Walk, as_prior, law_of
 from drugjax.calibration.steps import mask_of, overlaid, whole_of
@@ -38,7 +39,7 @@ def names_used(given: Any) -> frozenset[str]:
     return frozenset() if isinstance(given, Mapping) else parse(given).names
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(stored_jit, static_argnums=(0, 1))
 def _sample(law: Law, shape: tuple[int, ...], arguments: Any, seed: Any, stream: Any) -> Any:
     built = law.build(arguments)
     if built.event_shape:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.drug_free import find_anchor
 from drugjax.analysis.reproduction import r0_at
 from drugjax.analysis.steady import Anchor
@@ -18,7 +19,7 @@ from drugjax.solve.batch import Batch
 from drugjax.solve.varying import Target, assembled
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(stored_jit, static_argnums=(0, 1))
 def _with_slopes(
     equations: Equations, varied: tuple[Target, ...], base: Array, values: Array, anchor: Anchor
 ) -> Any:

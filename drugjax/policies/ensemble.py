@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from drugjax._programs import stored_jit
 from drugjax.calibration.layout import at_start
 from drugjax.errors import InputError
 from drugjax.model import expression as ex
@@ -87,7 +88,7 @@ def in_one_draw(
     return strata.compact(jnp.asarray(ex.evaluate([value], scope | {TIME: t})[0], float), axes)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(stored_jit, static_argnums=(0, 1, 2, 3))
 def _for_draws(
     strata: Strata,
     named: Sequence[tuple[str, Axes]],

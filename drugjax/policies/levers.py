@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from drugjax._programs import stored_jit
 from drugjax.errors import InputError, NumericalError, located
 from drugjax.model import expression as ex
 from drugjax.model.equations import Equations
@@ -101,7 +102,7 @@ class Slopes(NamedTuple):
     gradients: Float[np.ndarray, "2 lever"]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(stored_jit, static_argnums=(0, 1, 2))
 def _each_draw(
     equations: Equations,
     values: tuple[Expr, ...],

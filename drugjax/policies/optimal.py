@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.labelled import states_to_xarray, whole_and_cells
 from drugjax.analysis.minimise import minimise
 from drugjax.errors import InputError, NumericalError, located, require_count
@@ -134,7 +135,7 @@ def _run(
     return _Outcome(states[-1, -1], states[:, :-1], lowest[:-1])
 
 
-_outcome = jax.jit(_run, static_argnums=(0, 1))
+_outcome = stored_jit(_run, static_argnums=(0, 1))
 
 
 def _nodes(bounds: Any, angles: Any) -> Any:
@@ -142,7 +143,7 @@ def _nodes(bounds: Any, angles: Any) -> Any:
     return bounds[:1] + (bounds[1:] - bounds[:1]) * (1 + jnp.sin(angles)) / 2
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(stored_jit, static_argnums=(0, 1))
 def _search(
     plan: Scheduled,
     method: Method,

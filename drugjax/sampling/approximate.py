@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, ArrayLike
 from numpyro.infer import SVI, Trace_ELBO
 
+from drugjax._programs import stored_jit
 from drugjax.sampling.chart import Chart
 from drugjax.sampling.target import Points, Target, fixed_potential
 
@@ -24,7 +25,7 @@ def draw(target: Target, chart: Chart, count: int, seed: int) -> Points:
     return chart.points(target, noise)
 
 
-@jax.jit
+@stored_jit
 def _fit_guide(target: Target, chart: Chart, seed: ArrayLike) -> tuple[dict[str, Array], Array]:
     """SVI in the chart, where Adam does well. The guide is dense where the chart is."""
     dense, size = len(chart.axes), len(chart.centre)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from drugjax._programs import stored_jit
 from drugjax.sampling.target import Found, Point, Points, Target, Vector
 
 _PRIOR_DRAWS = 100  # the weight of the old spreads: of thousands of estimates, some are far off
@@ -88,17 +89,17 @@ class Chart(eqx.Module):
         )
 
 
-@jax.jit
+@stored_jit
 def placed(bend: Bend, target: Target, straight: Point) -> tuple[Point, Float[Array, ""]]:
     return bend.place(target, straight)
 
 
-@jax.jit
+@stored_jit
 def straightened(bend: Bend, target: Target, point: Point) -> Point:
     return bend.straighten(target, point)
 
 
-@jax.jit
+@stored_jit
 def pulled(
     bend: Bend, target: Target, straight: Point, gradient: Point
 ) -> tuple[Float[Array, ""], Point]:

@@ -18,6 +18,7 @@ from numpyro.infer.hmc_util import (
     velocity_verlet,
 )
 
+from drugjax._programs import stored_jit
 from drugjax.sampling.chart import Chart
 from drugjax.sampling.target import Found, Point, Target, fixed_potential
 from drugjax.solve.status import Status
@@ -157,8 +158,10 @@ def advance_chain(
 
 
 # LLVM's costly passes make scalar loops slower to run as well as to compile. Arrays need them.
-_on_scalars = jax.jit(advance_chain, compiler_options={"xla_llvm_disable_expensive_passes": True})
-_on_arrays = jax.jit(advance_chain)
+_on_scalars = stored_jit(
+    advance_chain, compiler_options={"xla_llvm_disable_expensive_passes": True}
+)
+_on_arrays = stored_jit(advance_chain)
 
 
 def advance(

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from drugjax._programs import stored_jit
 from drugjax.analysis.minimise import minimise
 from drugjax.sampling.target import (
     Axes,
@@ -22,7 +23,7 @@ _MOST_STEPS = 1000
 _CLIMBING_TOLERANCE, _POLISHING_TOLERANCE = 1e-4, 1e-9
 
 
-@jax.jit
+@stored_jit
 def _climb(
     target: Target, start: Point, scales: Point, tolerance: ArrayLike, steps: ArrayLike
 ) -> tuple[Point, Array, Point, Array]:

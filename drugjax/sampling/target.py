@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from drugjax._programs import stored_jit
+
 Point = Float[Array, " unknown"]  # every unknown, on an unbounded scale
 Vector = Float[np.ndarray, " unknown"]
 Points = Float[np.ndarray, "draw unknown"]
@@ -49,7 +51,7 @@ def silent(stage: str, share: float) -> None:
     """Show no progress."""
 
 
-@jax.jit
+@stored_jit
 def potential_and_gradient(
     target: Target, point: Point
 ) -> tuple[tuple[Float[Array, ""], Int[Array, ""]], Point]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from drugjax._programs import stored_jit
 from drugjax._runtime import core_count
 from drugjax.model.equations import Equations
 from drugjax.model.model import Model, unpack
@@ -116,7 +117,7 @@ def run_blocks(
 
 
 # XLA keeps to half of an AVX-512 register unless asked; other processors ignore the option.
-_compiled_blocks = jax.jit(
+_compiled_blocks = stored_jit(
     run_blocks, static_argnums=(0, 1, 2), compiler_options={"xla_cpu_prefer_vector_width": 512}
 )
 

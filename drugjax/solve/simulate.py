@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from drugjax._programs import stored_jit
 from drugjax.errors import DrugjaxWarning, InputError
 from drugjax.model import expression as ex
 from drugjax.model.equations import Equations
@@ -31,7 +32,7 @@ MAX_SAVED = 200_000_000
 ANY_NUMBER = (-np.inf, np.inf)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(stored_jit, static_argnums=(0, 1))
 def _solve(equations: Equations, method: Method, inputs: Any, timing: Any, times: Any) -> Any:
     parameters, initial = inputs if isinstance(inputs, tuple) else equations.split(inputs)
     start, rtol = timing

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from drugjax._programs import stored_jit
 from drugjax.sampling.chart import placed
 from drugjax.sampling.hierarchy.bend import Conditional, Features, Hierarchy
 from drugjax.sampling.hierarchy.tiers import Impassable, Structure, measure_tiers
@@ -60,7 +61,7 @@ def descend(
     return Descent(found.x, float(found.fun), float(np.abs(found.jac).max()))
 
 
-@jax.jit
+@stored_jit
 def _mean_potential(
     target: Hierarchical, bend: Hierarchy, rows: Float[Array, "row unknown"], count: ArrayLike
 ) -> Float[Array, " 1+unknown"]:
@@ -134,7 +135,7 @@ def anchored(target: Hierarchical, structure: Structure, point: Vector) -> Hiera
     return Hierarchy(jnp.asarray(hyper), features, tiers, jnp.asarray(order))
 
 
-@jax.jit
+@stored_jit
 def _read(
     bend: Hierarchy, target: Hierarchical, point: Point
 ) -> tuple[Point, list[Conditional], Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from drugjax._programs import stored_jit
 from drugjax.errors import InputError
 from drugjax.sampling.hierarchy.bend import Tier
 from drugjax.sampling.target import Hierarchical, Point, Vector, potential_and_gradient
@@ -67,12 +68,12 @@ def latent_sites(sites: Sequence[Site]) -> list[Site]:
     return latent if size > _FLAT or any(site.parents for site in latent) else []
 
 
-@jax.jit
+@stored_jit
 def _prior_gradient(target: Hierarchical, point: Point) -> Point:
     return jax.grad(target.log_prior)(point)
 
 
-@jax.jit
+@stored_jit
 def prior_shape(target: Hierarchical, point: Point) -> tuple[Array, Array]:
     return target.prior_shape(point)
 
