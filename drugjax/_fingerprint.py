@@ -69,7 +69,7 @@ def _parts(value: Any) -> tuple[str, Any]:
         return label, (value.name,)
     if isinstance(value, tuple) and not hasattr(value, "__dict__"):
         return label, value
-    if dataclasses.is_dataclass(kind) and kind.__dataclass_params__.frozen:
+    if dataclasses.is_dataclass(kind) and value.__dataclass_params__.frozen:
         return label, [getattr(value, field.name) for field in dataclasses.fields(value)]
     if "__reduce__" in vars(kind) and not isinstance(value, type):
         return label, value.__reduce__()

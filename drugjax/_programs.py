@@ -11,7 +11,7 @@ import hashlib
 import pickle
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +31,7 @@ except ImportError:
 else:
     CAN_STORE = True
 
+_config: Any = jax.config
 _this_thread = threading.local()
 
 
@@ -74,7 +75,7 @@ _slot = cache_by_settings(max_size=2048)(_new_slot) if CAN_STORE else _new_slot
 def _load(store: CompileCache, entry: _Entry, count: int) -> _Program | None:
     if (code := store.get(entry.code)) is None:
         return None
-    result = jax.tree.structure(entry.example)
+    result: Any = jax.tree.structure(entry.example)
     given, returned = map(jax.tree.structure, (((0,) * count, {}), [0] * result.num_leaves))
     with contextlib.suppress(Exception):  # whatever is wrong with it, it is a miss
         if entry.uses_lapack:
@@ -101,7 +102,7 @@ def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
 
 class StoredJit:
     def __init__(
-        self, function: Callable[..., Any], static: Iterable[int], options: Mapping[str, Any]
+        self, function: Callable[..., Any], static: Iterable[int], options: dict[str, Any]
     ) -> None:
         functools.update_wrapper(self, function)
         self.function, self._static, self._options = function, tuple(sorted(static)), dict(options)
@@ -118,15 +119,14 @@ class StoredJit:
 
     def prepare(self, *args: Any) -> None:
         """Load or compile for arguments of these shapes, and run nothing."""
-        if self._program(args)[0] is None and not jax.config.jax_disable_jit:
+        if self._program(args)[0] is None and not _config.jax_disable_jit:
             self._jit.lower(*args).compile()
 
     def lower(self, *args: Any, **keywords: Any) -> Any:
         return self._jit.lower(*args, **keywords)
 
     def _program(self, args: tuple[Any, ...]) -> tuple[_Program | None, list[Any]]:
-        config: Any = jax.config
-        debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+        debugging = _config.jax_disable_jit or _config.jax_debug_nans or _config.jax_debug_infs
         if not CAN_STORE or debugging or not trace_state_clean():
             return None, []
         moving = list(args)
@@ -164,7 +164,8 @@ class StoredJit:
         warnings.filterwarnings("default", category=_AnyWarning)
         _this_thread.warned = False
         lowered, returned = self._lower(fixed, tree, leaves)
-        text, (outputs, result) = lowered.as_text(), jax.tree.flatten(returned)
+        text, outputs = lowered.as_text(), jax.tree.leaves(returned)
+        result: Any = jax.tree.structure(returned)
         if "callback" in text:  # it points into this process
             return _Program(lowered.compile(), result)
         digest = hashlib.sha256(text.encode()).digest()
@@ -176,7 +177,7 @@ class StoredJit:
         if not _this_thread.warned and key == self._key(fixed, tree, leaves):
             with contextlib.suppress(Exception):
                 content = pickle.dumps(entry)
-                if jax.tree.structure(pickle.loads(content).example) == result:
+                if result == jax.tree.structure(pickle.loads(content).example):
                     store.put(key, content)
         return program
 
@@ -204,7 +205,7 @@ def stored_jit(
     function: Callable[..., Any],
     *,
     static_argnums: int | Iterable[int] = (),
-    compiler_options: Mapping[str, Any] | None = None,
+    compiler_options: dict[str, Any] | None = None,
 ) -> StoredJit:
     """For a function at the top level of a module, which reads nothing that can change but its
     arguments: no core count, environment variable or file.
