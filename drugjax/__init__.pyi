@@ -43,8 +43,8 @@ from .catalogue import RiskGroups as RiskGroups
 from .chance.extinction import Extinction as Extinction
 from .chance.summary import Runs as Runs
 from .checks.backtest import Backtest as Backtest
+from .checks.confounding import Identifiability as Identifiability
 from .checks.forecast import Forecast as Forecast
-from .checks.identifiability import Identifiability as Identifiability
 from .checks.predict import compare as compare
 from .errors import DrugjaxWarning as DrugjaxWarning
 from .errors import InputError as InputError

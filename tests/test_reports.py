@@ -88,7 +88,7 @@ def test_parts_that_do_not_apply_are_left_out_with_a_reason(tmp_path):
 def test_a_fits_report_has_its_posterior_and_other_drifts(indonesia, tmp_path):
     saved = dj.load_fit(indonesia.save(tmp_path))
     text = dj.report(saved, tmp_path / "r.html", progress=False).read_text()
-    assert f"R0 is {indonesia.summary().loc['R0', 'median']:.3g}" in text
+    assert indonesia.findings()[0].partition(",")[0] in text
     assert "rests on the assumed drift" in text and "left out" not in text
 
 

@@ -15,12 +15,9 @@ from drugjax.calibration.calibration import Calibration
 from drugjax.calibration.timeline import timeline_of
 from drugjax.checks import forecast, held_out, predict, robustness
 from drugjax.checks.backtest import Backtest, backtest_at
+from drugjax.checks.confounding import Identifiability, model_identifiability
 from drugjax.checks.findings import findings
-from drugjax.checks.identifiability import (
-    Identifiability,
-    fit_identifiability,
-    model_identifiability,
-)
+from drugjax.checks.identifiability import fit_identifiability
 from drugjax.checks.indices import posterior_indices
 from drugjax.checks.posterior import Posterior
 from drugjax.checks.run import run

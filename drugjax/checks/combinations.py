@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse.csgraph import connected_components
 
-from drugjax.checks.findings import listed
+from drugjax.checks.trust import listed
 
 _NULL, _ZERO = 1e-10, 1e-6
 

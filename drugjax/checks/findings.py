@@ -1,21 +1,26 @@
 """A posterior in plain sentences."""
 
 import numpy as np
+import pandas as pd
 
 from drugjax.calibration.calibration import Calibration
+from drugjax.checks.bounds import pressed_bounds
 from drugjax.checks.indices import why_none_at_a_draw
 from drugjax.checks.posterior import Posterior
-from drugjax.checks.trust import some
+from drugjax.checks.trust import listed, some
+from drugjax.rounding import amount, estimate
 from drugjax.sampling.nuts import MAX_TREE_STEPS
 
+_HALF_THE_VARIANCE = 2**0.5
 _APPROXIMATIONS = {
     "map": "Approximate: the intervals come from a normal curve at the posterior's mode.",
     "svi": "Approximate: variational inference, whose intervals are often too narrow.",
 }
 
 
-def listed(names: "list[str] | tuple[str, ...]") -> str:
-    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+def probability(share: float) -> str:
+    """As in "= 0.62". Draws cannot show that something is certain."""
+    return f"= {share:.2f}" if 0.005 < share < 0.995 else "> 0.99" if share > 0.5 else "< 0.01"
 
 
 def assumption(calibration: Calibration) -> str:
@@ -39,15 +44,13 @@ def r0_sentences(posterior: Posterior) -> list[str]:
     if posterior.p_r0_above_1 is None:
         reason = why_none_at_a_draw(posterior) if posterior._valid().any() else None
         return ["There is no R0 at any draw." + f" At the first, {reason}." * bool(reason)]
-    calibration, row = posterior.calibration, posterior.summary().loc["R0"]
+    calibration, row = posterior.calibration, posterior._summary.loc["R0"]
     when = "" if calibration.r0_at is None else f", with rates held as at {calibration.r0_at:g},"
+    after = estimate(row["median"], row["lower"], row["upper"], "95% interval")
+    before = estimate(row["prior_median"], row["prior_lower"], row["prior_upper"])
     sentences = [
-        f"R0{when} is {row['median']:.3g} (95% interval {row['lower']:.3g} to {row['upper']:.3g}), "
-        f"and P(R0 > 1) = {posterior.p_r0_above_1:.2f}.",
-        (
-            f"The priors alone give {row['prior_median']:.3g} ({row['prior_lower']:.3g} to "
-            f"{row['prior_upper']:.3g})."
-        ),
+        f"R0{when} is {after}, and P(R0 > 1) {probability(posterior.p_r0_above_1)}.",
+        f"The priors alone give {before}.",
     ]
     if calibration.published_r0 is not None:
         sentences[-1] += f" The paper gives {calibration.published_r0:g}."
@@ -55,12 +58,19 @@ def r0_sentences(posterior: Posterior) -> list[str]:
         sentences[0] += (
             f" It is the largest among the levels of {listed(apart)}, which do not interact."
         )
-    share = f"{max(row['contraction'], 0):.0%} of the prior variance of log R0"
-    if row["contraction"] < 0.5:
-        sentences.append(f"R0 is mostly its prior: the data removed only {share}.")
-    elif np.isfinite(row["contraction"]):
-        sentences.append(f"The data removed {share}.")
-    return sentences
+    return [*sentences, *_learnt(row)]
+
+
+def _learnt(row: pd.Series) -> list[str]:
+    if not np.isfinite(times := row["narrowing"]):
+        return []
+    change = f"{amount(times, 2)} times narrower" if times >= 1.05 else "no narrower"
+    change = f"made its interval {change}{', on a log scale' * bool(row['logarithmic'])}"
+    if times >= _HALF_THE_VARIANCE:
+        return [f"The data {change}."]
+    if row["prior_lower"] < row["median"] < row["prior_upper"]:
+        return [f"R0 is mostly its prior: the data {change}."]
+    return [f"The data moved R0 out of its prior's interval, and {change}."]
 
 
 def cautions(posterior: Posterior) -> list[str]:
@@ -127,6 +137,7 @@ def findings(posterior: Posterior) -> list[str]:
         sentences.append(uninformed_sentence(posterior))
     return [
         *sentences,
+        *pressed_bounds(posterior),
         assumption(posterior.calibration),
         *cautions(posterior),
         diagnostics_sentence(posterior),

@@ -1,7 +1,5 @@
-"""What data can and cannot determine, from the null and weak directions of Fisher information."""
+"""What a fit's data can and cannot determine, from the weak directions of Fisher information."""
 
-import functools
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,120 +11,20 @@ from drugjax._programs import stored_jit
 from drugjax.calibration.program import Program
 from drugjax.calibration.steps import whole_of
 from drugjax.checks.combinations import exact_combinations, power_product
-from drugjax.checks.findings import listed
+from drugjax.checks.confounding import (
+    TRIALS,
+    Identifiability,
+    event_parts,
+    rates_at,
+    require_few,
+    trial_states,
+)
 from drugjax.checks.posterior import Posterior
 from drugjax.checks.robustness import posterior_points, prior_of
 from drugjax.checks.run import prior_scales
 from drugjax.errors import InputError
-from drugjax.model.equations import Equations
-from drugjax.model.expression import Expr
-from drugjax.model.model import Model, limits_of, start_of, unpack
 
-_TRIALS, _SIMULATIONS = 4, 400
-MAX_TESTED = 200
-
-
-@dataclass(frozen=True)
-class Identifiability:
-    """`combinations` are determined, while no amount of data can tell their inputs apart.
-
-    For a fit, `directions` has the Fisher information's directions, weakest first, each with its
-    information as a multiple of the prior's. Below 1, the prior says more than the data.
-    """
-
-    combinations: list[str]
-    sentences: list[str]
-    directions: pd.DataFrame | None = None
-    unseen: int = 0  # further directions with no information, whose basis would be arbitrary
-
-    def findings(self) -> list[str]:
-        found = list(self.sentences)
-        if not found and self.directions is None:
-            found.append(
-                "No parameters are confounded exactly if every compartment is watched, from any "
-                "start. Real data may tell less: test a fit."
-            )
-        elif not found and not self.unseen:
-            found.append("No parameters are confounded exactly by these data, near the estimates.")
-        if self.directions is not None:
-            weak = self.directions[self.directions["information"] < 1]
-            total = len(self.directions) + self.unseen
-            found.append(
-                f"The data say less than the priors along {len(weak) + self.unseen} of {total} "
-                "directions."
-            )
-            if self.unseen:
-                found[-1] += f" Along {self.unseen} they say nothing at all."
-            if len(weak):
-                found[-1] += f" Weakly determined: {'; '.join(weak['direction'][:3])}."
-            if len(weak) < len(self.directions):
-                found[-1] += f" The best determined is {self.directions['direction'].iloc[-1]}."
-        return found
-
-    def __repr__(self) -> str:
-        return "\n".join(self.findings())
-
-
-def _trial_states(initial: Any, count: int) -> np.ndarray:
-    """States of many sizes, so that every flow is the largest in some."""
-    rng = np.random.default_rng(0)
-    sizes = (np.max(initial) or 1) * 10 ** rng.uniform(-6, 0, (1, count))
-    return sizes * rng.uniform(0.05, 1, (len(initial), count))
-
-
-def _fields(equations: Equations, states: Any, parameters: Any, times: Any) -> Any:
-    return jax.vmap(equations.field, (1, None, 0))(states, parameters, times).ravel()
-
-
-@functools.partial(stored_jit, static_argnums=0)
-def _field_slopes(equations: Equations, inputs: Any, trials: Any, states: Any, times: Any) -> Any:
-    def fields(trial: Any) -> Any:
-        parameters = equations.split(jnp.concatenate([trial, inputs[len(trial) :]]))[0]
-        return _fields(equations, states, parameters, times)
-
-    return jax.vmap(jax.jacfwd(fields))(trials)
-
-
-def _require_few(count: int, cells: int, kind: str) -> None:
-    if count > MAX_TESTED or count**2 * cells > MAX_TESTED**3:
-        raise InputError(
-            f"the test takes up to {MAX_TESTED} {kind} and about as many cells, not {count:,} and "
-            f"{cells:,}"
-        )
-
-
-def model_identifiability(model: Model) -> Identifiability:
-    """What would stay unknown even if every compartment were watched, exactly, from any start."""
-    equations, parameters, initial = unpack(model)
-    limits, rng = limits_of(model), np.random.default_rng(1)
-    # An input's series comes after the parameters, and counts as known.
-    cells = {c: n for n in equations.parameters if n in limits for c in equations.cells_of(n)}
-    if not cells:
-        return Identifiability([], [])
-    _require_few(len(cells), equations.size, "parameters")
-    inputs = np.asarray(equations.join(parameters, initial))
-    values = inputs[: len(cells)]
-    trials = np.where(values, values, 0.1) * rng.uniform(0.55, 0.95, (_TRIALS, len(cells)))
-    count = 3 * len(cells) + 20
-    times = start_of(model) + np.geomspace(1e-2, 1e4, count)
-    states = _trial_states(equations.state(initial), count)
-    slopes = np.asarray(_field_slopes(equations, inputs, trials, states, times))
-    shares = [cell for cell, name in cells.items() if limits[name][1] == 1]
-    timed = frozenset().union(*(part.names for part in _event_parts(equations)))
-    # Events act between the rates, so what they use is taken to show in their jumps.
-    seen = np.eye(len(cells))[[name in timed for name in cells.values()]]
-    slopes = np.concatenate([slopes, np.broadcast_to(seen, (_TRIALS, *seen.shape))], 1)
-    found = Identifiability(*exact_combinations(list(cells), shares, trials, slopes))
-    if untested := [name for name in dict.fromkeys(cells.values()) if name in timed]:
-        found.sentences.append(f"Not tested, since events use them: {listed(untested)}.")
-    return found
-
-
-def _event_parts(equations: Equations) -> list[Expr]:
-    parts = [
-        part for jump in equations.jumps for part in (*jump.at, jump.every, jump.until) if part
-    ]
-    return parts + [transfer.rate for jump in equations.jumps for transfer in jump.transfers]
+_SIMULATIONS = 400
 
 
 @stored_jit
@@ -136,8 +34,8 @@ def _structure_slopes(program: Program, trials: Any, states: Any, times: Any, pa
     def outputs(unknowns: Any) -> Any:
         values, solved = program.given(unknowns), program.layout.solved
         parameters, initial = program.inputs(values)
-        rates = _fields(solved, states, parameters, times)
-        events = solved.evaluate(_event_parts(solved), states[:, 0], parameters, times[0])
+        rates = rates_at(solved, states, parameters, times)
+        events = solved.evaluate(event_parts(solved), states[:, 0], parameters, times[0])
         parts = [rates, solved.state(initial), *events, *program.log_likelihoods(values, path)]
         return jnp.concatenate([jnp.ravel(part) for part in parts])
 
@@ -195,13 +93,13 @@ def _in_words(names: tuple[str, ...], weights: np.ndarray, powers: np.ndarray) -
 
 def _exact(posterior: Posterior, names: tuple[str, ...]) -> tuple[list[str], list[str]]:
     """What no data could tell apart, and then what these data cannot."""
-    program, trials = posterior._program, posterior._unknowns(_TRIALS)
+    program, trials = posterior._program, posterior._unknowns(TRIALS)
     layout, count = program.layout, 3 * len(names) + 20
     largest = posterior._inputs(1)[len(layout.model.parameter_cells) :].max()
     initial = np.full(layout.solved.size, largest)
     times = np.linspace(posterior.calibration.start, np.asarray(program.times)[-1], count)
-    path = np.sort(_trial_states(initial, len(program.times)), 1).T
-    slopes = _structure_slopes(program, trials, _trial_states(initial, count), times, path)
+    path = np.sort(trial_states(initial, len(program.times)), 1).T
+    slopes = _structure_slopes(program, trials, trial_states(initial, count), times, path)
     capped = [name for name, limits in layout.limits if limits[1] == 1]
     shares = [name for name in names if whole_of(name) in capped]
     combinations, sentences = exact_combinations(names, shares, trials, np.asarray(slopes))
@@ -222,7 +120,7 @@ def fit_identifiability(posterior: Posterior) -> Identifiability:
             f"the prior of {pooled[0]} is a part of the model, which this test of the likelihood "
             "leaves out. The summary's contraction shows what the data informed"
         )
-    _require_few(program.size, program.layout.solved.size, "unknowns")
+    require_few(program.size, program.layout.solved.size, "unknowns")
     names = tuple(cell for block in program.layout.blocks for cell in block.cells)
     combinations, sentences = _exact(posterior, names)
     points, scales = posterior_points(posterior), prior_scales(prior_of(posterior))

@@ -10,6 +10,7 @@ import pandas as pd
 from drugjax._programs import stored_jit
 from drugjax.calibration.draws import named_draws, prior_points
 from drugjax.calibration.program import Program
+from drugjax.checks.bounds import bounded, unbounded
 from drugjax.checks.diagnostics import mixing
 from drugjax.checks.posterior import Posterior
 from drugjax.checks.run import Progress, prior_scales, run_nuts, silent
@@ -25,13 +26,8 @@ _FAINT = 1e-4
 _MOST_PROFILED = 100
 
 
-@stored_jit
-def _unbounded(program: Program, unknowns: Any) -> Any:
-    return jax.vmap(program.unconstrain)(unknowns)
-
-
 def posterior_points(posterior: Posterior) -> np.ndarray:
-    return np.asarray(_unbounded(posterior._program, posterior._unknowns()))
+    return np.asarray(unbounded(posterior._program, posterior._unknowns()))
 
 
 def prior_of(posterior: Posterior) -> np.ndarray:
@@ -105,11 +101,6 @@ def r0_by_prior_width(
         .sort_index()
         .rename_axis("prior width")
     )
-
-
-@stored_jit
-def _bounded(program: Program, points: Any) -> Any:
-    return jax.vmap(lambda point: program.unknowns(program.constrain(point)[0]))(points)
 
 
 def _own_priors(program: Program) -> dict[str, int]:
@@ -209,7 +200,7 @@ def profile(
         pd.DataFrame(
             {
                 "name": name,
-                "value": np.asarray(_bounded(program, tops))[:, unknowns.index(name)],
+                "value": np.asarray(bounded(program, tops))[:, unknowns.index(name)],
                 "log_likelihood": heights - best,
             }
         )

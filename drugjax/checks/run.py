@@ -2,24 +2,25 @@
 
 import contextlib
 import functools
-import importlib.metadata
-import platform
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from drugjax import __version__
 from drugjax.calibration.calibration import Calibration, Sampler
 from drugjax.calibration.draws import check_laws, frozen_equations, named_draws, prior_points
 from drugjax.calibration.program import Program, compile_program
+from drugjax.checks.bounds import walls
 from drugjax.checks.diagnostics import separate_modes
 from drugjax.checks.modes import mode_notes, mode_problems, summits
 from drugjax.checks.posterior import Posterior, Record
+from drugjax.checks.versions import versions
 from drugjax.errors import InputError, require_count, require_known
 from drugjax.sampling import chains, nuts
 from drugjax.sampling.chart import Chart
+from drugjax.sampling.fence import fenced_chart
 from drugjax.sampling.hierarchy.survey import survey_hierarchy
 from drugjax.sampling.hierarchy.tiers import latent_sites
 from drugjax.sampling.modes import Mode
@@ -27,10 +28,9 @@ from drugjax.sampling.resume import Checkpoint
 from drugjax.sampling.survey import Survey, TooStiff, prior_scales, survey
 from drugjax.sampling.target import Points, Progress, silent
 
-__all__ = ["METHODS", "Progress", "prior_scales", "run", "run_nuts", "silent", "versions"]
+__all__ = ["METHODS", "Progress", "prior_scales", "run", "run_nuts", "silent"]
 
 METHODS = ("nuts", "map", "svi")
-_LIBRARIES = ("jax", "equinox", "diffrax", "numpyro", "optax", "arviz")
 
 
 class Drawn(NamedTuple):
@@ -42,12 +42,6 @@ class Drawn(NamedTuple):
     settled: bool = True
     target_accept: float | None = None
     failed_solves: int = 0
-
-
-@functools.cache
-def versions() -> dict[str, str]:
-    found = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-    return {"drugjax": __version__, **found, "python": platform.python_version()}
 
 
 def _surveyed(
@@ -71,6 +65,17 @@ def _hardened(progress: Progress) -> Progress:
     return lambda stage, share: progress(f"{stage}, with the stiff solver", share)
 
 
+def _past_walls(
+    program: Program, sampled: chains.Sampled, sample: Callable[..., chains.Sampled | None]
+) -> chains.Sampled | None:
+    """Sample again behind a fence, if paths diverged and a prior reaches past a range."""
+    if not sampled.statistics["diverging"].any():
+        return sampled
+    draws = sampled.points.reshape(-1, program.size)
+    ends = walls(program, draws.mean(0))
+    return sample([fenced_chart(draws, *ends)]) if np.isfinite(ends).any() else sampled
+
+
 def run_nuts(
     program: Program,
     prior: Points,
@@ -89,15 +94,17 @@ def run_nuts(
         label=program.method,
         stop_at_failure=program.method == "explicit",
     )
-    sampled = chains.sample(
+    sample = functools.partial(
+        chains.sample,
         program,
-        found.charts,
-        settings,
+        settings=settings,
         evaluate=found.evaluate,
-        refit=found.refit,
         progress=progress,
         checkpoint=checkpoint,
     )
+    sampled = sample(found.charts, refit=found.refit)
+    if sampled and len(found.charts) == 1 and found.charts[0].bend is None:
+        sampled = _past_walls(program, sampled, sample)
     if sampled is None:
         sturdier = program.replace(method="auto")
         return run_nuts(sturdier, prior, sampler, seed, _hardened(progress), checkpoint)

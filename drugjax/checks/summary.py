@@ -14,7 +14,7 @@ from drugjax.checks.diagnostics import mixing
 INTERVAL = (0.025, 0.975)
 COLUMNS = (
     *("mean", "sd", "median", "lower", "upper", "ess_bulk", "r_hat"),
-    *("prior_median", "prior_lower", "prior_upper", "contraction"),
+    *("prior_median", "prior_lower", "prior_upper", "contraction", "narrowing"),
 )
 _CELLS_AT_ONCE = 500
 
@@ -46,13 +46,30 @@ def _contraction(prior: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return np.where(varies, 1 - np.nanvar(draws, 0) / np.nanvar(prior, 0), np.nan)
 
 
+def _suits_log_scale(before: dict[str, np.ndarray]) -> np.ndarray:
+    """Whether a prior is about symmetric only on a log scale, or very lopsided without one."""
+    low, middle, high = (before[key] for key in ("lower", "median", "upper"))
+    plain, logged = (high - middle) / (middle - low), np.log(high / middle) / np.log(middle / low)
+    skew = np.abs(np.log(logged))
+    return np.asarray((low > 0) & ((plain > 10) | (skew < np.minimum(np.log(plain), 0.5))))
+
+
+def _width(found: dict[str, np.ndarray], log: np.ndarray) -> np.ndarray:
+    return np.where(log, np.log(found["upper"] / found["lower"]), found["upper"] - found["lower"])
+
+
 def _figures(
     chains: Float[np.ndarray, "chain draw cell"], prior: Float[np.ndarray, "draw cell"], mixed: bool
 ) -> pd.DataFrame:
     draws = chains.reshape(-1, chains.shape[-1])
     draws, prior = (np.where(np.isfinite(values), values, np.nan) for values in (draws, prior))
     ess, r_hat = mixing(chains) if mixed else (np.nan, np.nan)
-    found = bands(draws)
+    found, before = bands(draws), bands(prior)
+    log, contraction = (
+        _suits_log_scale(before) & (np.nanmin(draws, 0) > 0),
+        _contraction(prior, draws),
+    )
+    narrowing = _width(before, log) / _width(found, log)
     low, high = np.nanquantile(prior, (0.25, 0.75), axis=0)
     return pd.DataFrame(
         {
@@ -61,8 +78,10 @@ def _figures(
             **found,
             "ess_bulk": ess,
             "r_hat": r_hat,
-            **{f"prior_{key}": values for key, values in bands(prior).items()},
-            "contraction": _contraction(prior, draws),
+            **{f"prior_{key}": values for key, values in before.items()},
+            "contraction": contraction,
+            "narrowing": np.where(np.isfinite(narrowing + contraction), narrowing, np.nan),
+            "logarithmic": log,
             "unmoved": (low < found["median"]) & (found["median"] < high),
             "constant": np.nanmin(draws, 0) == np.nanmax(draws, 0),
         }
@@ -70,8 +89,9 @@ def _figures(
 
 
 def summarise(posterior: xr.Dataset, prior: xr.Dataset, mixed: bool) -> pd.DataFrame:
-    """COLUMNS; the `quantity` of which the row is a cell; and whether the median is `unmoved` from
-    the middle half of the prior. `mixed` says that the draws come from Markov chains.
+    """COLUMNS; the `quantity` of which the row is a cell; whether the median is `unmoved` from
+    the middle half of the prior; and whether its plot and its narrowing are `logarithmic`. `mixed`
+    says that the draws come from Markov chains.
     """
     frames = []
     for name, variable in posterior.data_vars.items():

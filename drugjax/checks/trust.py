@@ -13,6 +13,10 @@ MAX_R_HAT, MIN_ESS = 1.01, 400
 MANY_CELLS, MAX_R_HAT_OF_MANY = 100, 1.02
 
 
+def listed(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
 def some(names: Sequence[str], most: int = 12) -> str:
     """A list of names that stays short."""
     if len(names) <= most:

@@ -14,7 +14,7 @@ import numpy as np
 
 from drugjax.calibration.calibration import Calibration, to_plain
 from drugjax.calibration.laws import PythonLaw
-from drugjax.checks.run import versions
+from drugjax.checks.versions import versions
 from drugjax.errors import DrugjaxWarning, InputError
 from drugjax.files.output import writing
 from drugjax.sampling.resume import Piece

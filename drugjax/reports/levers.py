@@ -7,7 +7,7 @@ import pandas as pd
 
 from drugjax.analysis.batch_r0 import batch_r0
 from drugjax.analysis.search import use_can_persist
-from drugjax.checks.findings import listed
+from drugjax.checks.trust import listed
 from drugjax.model.model import Model, parameter_info
 from drugjax.reports.meanings import levers_of, why_not_levers
 from drugjax.solve.batch import Batch

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drugjax.checks.findings import listed
+from drugjax.checks.trust import listed
 from drugjax.errors import require_known
 from drugjax.model.declarations import setting
 from drugjax.model.equations import Equations

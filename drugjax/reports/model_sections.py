@@ -13,8 +13,8 @@ from drugjax.analysis.invasion import invasions, second_drugs
 from drugjax.analysis.reproduction import r0
 from drugjax.analysis.sensitivity import endemic_sensitivity, interactions, sensitivity
 from drugjax.analysis.summary import Reproduction, reproduction
-from drugjax.checks.findings import listed
-from drugjax.checks.identifiability import model_identifiability
+from drugjax.checks.confounding import model_identifiability
+from drugjax.checks.trust import listed
 from drugjax.errors import InputError
 from drugjax.model.model import Model, equations_of, inputs_of, limits_of, start_of
 from drugjax.reports.blocks import Picture, Section, Table, named, shown

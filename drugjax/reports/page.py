@@ -9,7 +9,8 @@ from typing import Any
 import jinja2
 
 from drugjax.checks.posterior import Posterior
-from drugjax.checks.run import Progress, versions
+from drugjax.checks.run import Progress
+from drugjax.checks.versions import versions
 from drugjax.errors import DrugjaxWarning, InputError, NumericalError
 from drugjax.model.model import Model, equations_of, inputs_of, start_of, title_of
 from drugjax.reports import fit_sections as of_fit

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drugjax.calibration.priors import as_prior
-from drugjax.checks.run import versions
+from drugjax.checks.versions import versions
 from drugjax.model.model import title_of
 from drugjax.policies.comparison import Comparison
 from drugjax.policies.findings import amount, findings
