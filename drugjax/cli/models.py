@@ -122,7 +122,7 @@ def simulate(
 
 def convert(
     model: ModelName,
-    out: Annotated[Path, Option(metavar="FILE", help="A .toml, .xml or .sbml file.")],
+    out: Annotated[Path, Option(metavar="FILE", help="A .toml, .xml, .sbml or .tex file.")],
     start: Start = None,
     max_step: MaxStep = None,
     set: Settings = None,
@@ -132,7 +132,7 @@ def convert(
     force: Force = False,
     json: Json = False,
 ) -> None:
-    """Write a model as a model file or as SBML."""
+    """Write a model as a model file, as SBML, or as LaTeX equations."""
     loaded = _retimed(cli.load(model, set, preset, users, new), start, max_step)
     dj.save_model(loaded, out, force=force)
     cli.show(json, {"out": str(out)}, f"Saved {out}")

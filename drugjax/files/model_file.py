@@ -170,7 +170,7 @@ def _model_toml(model: Model) -> str:
 
 
 def save_model(model: Model, path: PathLike, *, force: bool = False) -> None:
-    """Write a model file (.toml) or SBML (.xml, .sbml)."""
+    """Write a model file (.toml), SBML (.xml, .sbml), or its equations as LaTeX (.tex)."""
     suffix = Path(path).suffix.lower()
     if suffix in SBML_SUFFIXES:
         from drugjax.sbml.writer import sbml_text
@@ -178,8 +178,12 @@ def save_model(model: Model, path: PathLike, *, force: bool = False) -> None:
         text = sbml_text(model)
     elif suffix == ".toml":
         text = _model_toml(model)
+    elif suffix == ".tex":
+        from drugjax.files.model_latex import model_latex
+
+        text = model_latex(model)
     else:
-        raise InputError(f"{path}: a model is saved as .toml, .xml or .sbml")
+        raise InputError(f"{path}: a model is saved as .toml, .xml, .sbml or .tex")
     with writing(path, force) as draft:
         draft.write_text(text, encoding="utf-8")
 
