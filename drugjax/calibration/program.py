@@ -36,6 +36,7 @@ from drugjax.model.model import unpack
 from drugjax.solve.integrate import Method, trajectory
 from drugjax.solve.march import Problem
 from drugjax.solve.status import Status
+from drugjax.solve.take import take
 
 RTOL = 1e-6
 _MAX_STEPS = {"explicit": 2_000, "auto": 20_000}
@@ -229,7 +230,9 @@ class Program(eqx.Module):
         if rows.period is not None:
             for name, value in found.items():
                 places = [rows.period] * (name in moving) + [rows.levels[a] for a in axes[name]]
-                found[name] = value[tuple(places)]
+                if places:
+                    flat = jnp.ravel_multi_index(tuple(places), value.shape, mode="clip")
+                    found[name] = take(value.ravel(), flat)
         return rows.columns | found
 
     def arguments(self, values: Named, states: States) -> list[Arguments]:

@@ -19,6 +19,7 @@ from drugjax.model import expression as ex
 from drugjax.model.equations import Equations
 from drugjax.model.expression import TIME, Expr
 from drugjax.model.strata import Axes, Strata
+from drugjax.solve.take import take
 
 Places = Int[Array, " place"]
 Arguments = dict[str, Any]  # a value for each row, or one for all, of each term and column
@@ -50,11 +51,9 @@ class Likelihood:
 
 
 def pick(values: Float[Array, "time ..."], places: Places) -> Float[Array, "place ..."]:
-    """`values[places]`. The gradient of indexing is a scatter, which stops XLA fusing NUTS's
-    loops.
-    """
+    """`values[places]`. For a few numbers, a sum over a mask is the quickest."""
     if values.ndim > 1 or values.size * places.size > 10_000:
-        return values[places]
+        return take(values, places)
     chosen = places[:, None] == jnp.arange(len(values))[None, :]
     return jnp.where(chosen, values[None, :], 0.0).sum(1)
 

@@ -6,6 +6,7 @@ now stands. Where the message is the sharper the coordinates are centred, and wh
 non-centred: direction by direction, and anew at every point.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from drugjax.sampling.target import Hierarchical, Point
+from drugjax.solve.take import take
 
 Cells = Float[Array, "block cell"]
 _OVERHANG = 0.3  # how far the polynomials run on past their range, in half widths
@@ -31,10 +33,8 @@ class Features(eqx.Module):
         scaled = jnp.concatenate([jnp.ones(1), (hyper - self.middle) / self.half_width])
         inside = jnp.where(jnp.abs(scaled) <= 1, scaled, jnp.sign(scaled))
         levelled = inside + _OVERHANG * jnp.tanh((scaled - inside) / _OVERHANG)
-        product = levelled[self.factors[:, 0]]
-        for column in self.factors.T[1:]:
-            product *= levelled[column]
-        return jnp.where(self.endless, scaled[self.factors[:, 0]], product)
+        product = functools.reduce(jnp.multiply, take(levelled, self.factors.T))
+        return jnp.where(self.endless, take(scaled, self.factors[:, 0]), product)
 
 
 class Conditional(NamedTuple):
@@ -97,11 +97,11 @@ class Hierarchy(eqx.Module):
     ) -> Point:
         """The point at which `choose(tier, conditional, location, scale)` puts each tier."""
         anchors = [tier.anchor.ravel() for tier in self.tiers]
-        locations, scales = target.prior_shape(jnp.concatenate([hyper, *anchors])[self.order])
+        locations, scales = target.prior_shape(take(jnp.concatenate([hyper, *anchors]), self.order))
         features, values = self.features(hyper), [hyper]
         shared, own = jnp.zeros(0), jnp.zeros((len(self.tiers[-1].places), 0))
         for tier in self.tiers:
-            location, scale = locations[tier.places], scales[tier.places]
+            location, scale = take(locations, tier.places), take(scales, tier.places)
             given = tier.conditional(features, location, scale, shared, own[: len(location)])
             cells = choose(tier, given, location, scale)
             values.append(cells.ravel())
@@ -110,7 +110,7 @@ class Hierarchy(eqx.Module):
                 own = jnp.hstack([own, deviation])
             else:
                 shared = jnp.concatenate([shared, deviation[0]])
-        return jnp.concatenate(values)[self.order]
+        return take(jnp.concatenate(values), self.order)
 
     def place(self, target: Hierarchical, straight: Point) -> tuple[Point, Float[Array, ""]]:
         used, log_volume = len(self.hyper), jnp.zeros(())
