@@ -16,6 +16,9 @@ from typing import Any
 from drugjax._compile_cache import MAX_BYTES, CompileCache
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+# Lets LLVM vectorise a loop over many arrays. An option that LLVM does not know ends the process,
+# so it is given only to the releases of jaxlib that were tried.
+_WIDE_OPTION, _FIRST_UNTRIED = "-vectorize-memory-check-threshold", (0, 13)
 # Lets XLA compile a whole solver loop as one CPU kernel. Without it results are equal, but slow.
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LOOP_SETTING = f"{_LOOP_OPTION}=100000000"
@@ -28,14 +31,24 @@ _flags_read: str | None = None
 
 
 def with_loop_option(flags: str) -> str:
-    """XLA_FLAGS with the loop option added, and everything that the user set kept."""
+    """XLA_FLAGS with the options for loops added, and everything that the user set kept."""
+    from jaxlib.version import __version_info__ as release
+
     if _LOOP_OPTION in flags:
         return flags
+    is_wanted = release < _FIRST_UNTRIED and _WIDE_OPTION not in flags
+    setting = f"{_WIDE_OPTION}=100000,{_LOOP_SETTING}" if is_wanted else _LOOP_SETTING
     if _EXTRA_OPTIONS in flags:
         before, _, after = flags.rpartition(_EXTRA_OPTIONS)
         quote = after[:1] if after[:1] in ("'", '"') else ""
-        return f"{before}{_EXTRA_OPTIONS}{quote}{_LOOP_SETTING},{after[len(quote) :]}"
-    return f"{flags} {_EXTRA_OPTIONS}{_LOOP_SETTING}".strip()
+        return f"{before}{_EXTRA_OPTIONS}{quote}{setting},{after[len(quote) :]}"
+    return f"{flags} {_EXTRA_OPTIONS}{setting}".strip()
+
+
+def vectorises_wide_loops() -> bool:
+    """Whether the backend, which must have started, has the option for loops over many arrays."""
+    client = getattr(sys.modules.get("jax._src.xla_bridge"), "xla_client", None)
+    return bool(client and _WIDE_OPTION.encode() in client.CompileOptions().SerializeAsString())
 
 
 def _writable_cache() -> Path | None:

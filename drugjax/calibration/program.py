@@ -63,6 +63,7 @@ class Program(eqx.Module):
     horizon_at: Int[Array, ""]
     drift: Float[Array, ""]
     prior_power: Float[Array, ""]  # 1/4 makes every prior twice as wide on the unbounded scale
+    rtol: Float[Array, ""]
 
     def replace(self, **changes: Any) -> "Program":
         arrays = {
@@ -188,14 +189,18 @@ class Program(eqx.Module):
 
         return model.join(tuple(map(own, model.parameters)), tuple(map(own, model.compartments)))
 
-    def trajectory(self, values: Named) -> tuple[States, Int[Array, ""], Float[Array, " cell"]]:
+    def trajectory(
+        self, values: Named, steer: bool = True
+    ) -> tuple[States, Int[Array, ""], Float[Array, " cell"]]:
         """The states, the solve's status, and each cell's lowest value at any time."""
         problem, valid = (
             Problem(*self.inputs(values), self.start, self.times),
             self.in_range(values),
         )
         steps = jnp.where(valid, _MAX_STEPS[self.method], 0)
-        states, status, lowest = trajectory(self.layout.solved, self.method, problem, RTOL, steps)
+        states, status, lowest = trajectory(
+            self.layout.solved, self.method, problem, self.rtol, steps, steer
+        )
         return states, jnp.where(valid, status, Status.INVALID_INPUT), lowest
 
     def solve(self, values: Named) -> tuple[States, Int[Array, ""]]:
@@ -276,7 +281,7 @@ class Program(eqx.Module):
         status.
         """
         values, priors = self.constrain(point)
-        states, status = self.solve(values)
+        states, status, _ = self.trajectory(values, steer=False)
         density = jnp.sum(priors * self._powers())
         density += sum(part.sum() for parts in self._scores(values, states) for part in parts)
         return jnp.where((status == Status.OK) & jnp.isfinite(density), -density, jnp.inf), status
@@ -310,5 +315,6 @@ def compile_program(
         np.searchsorted(timeline.times, start + (snapshot.horizon if snapshot else 0)),
         np.float64(snapshot.drift if snapshot else 1),
         np.float64(1),
+        np.float64(RTOL),
     )
     return Program(layout, method, *jax.device_put(numbers))

@@ -21,6 +21,7 @@ from numpyro.infer.hmc_util import (
 from drugjax._programs import stored_jit
 from drugjax.sampling.chart import Chart
 from drugjax.sampling.target import Found, Point, Target, fixed_potential
+from drugjax.solve.one_loop import ONE_WIDE_KERNEL
 from drugjax.solve.status import Status
 
 _MAX_TREE_DEPTH = 10
@@ -161,7 +162,7 @@ def advance_chain(
 _on_scalars = stored_jit(
     advance_chain, compiler_options={"xla_llvm_disable_expensive_passes": True}
 )
-_on_arrays = stored_jit(advance_chain)
+_on_arrays = stored_jit(advance_chain, compiler_options=ONE_WIDE_KERNEL)
 
 
 def advance(

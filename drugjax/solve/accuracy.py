@@ -27,6 +27,7 @@ class Tolerance(NamedTuple):
     scale: Float[Array, "..."]
     input_sizes: Float[Array, " *input"] | None
     deep: bool = True
+    steer: bool = True  # whether the sensitivities' errors count
 
     def floors(self, floors: State, y: State, slope: State, noisy: Any, regrowing: Any) -> State:
         """Each cell's floor, from the one before. `noisy` cells keep the shallow one.
@@ -80,7 +81,7 @@ class Tolerance(NamedTuple):
         size, ratios = worst(y0.value, y1.value, error.value, floors, 1.0)
         if doubtful is not None:
             ratios = jnp.where(doubtful, jnp.maximum(ratios, _HALVING * self.rtol), ratios)
-        if self.input_sizes is not None:
+        if self.input_sizes is not None and self.steer:
             unit = jnp.broadcast_to(1 / self.input_sizes, y0.tangent.shape)
             floors = like_tangent(size, unit) * unit
             own = worst(y0.tangent, y1.tangent, error.tangent, floors, unit)[1]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,13 +90,32 @@ def without_noise(equations: Equations, states: Float[Array, "time cell ..."], s
     return states - jax.lax.stop_gradient(jnp.where(noise, states, 0.0))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def trajectory(
-    equations: Equations, method: Method, problem: Problem, rtol: Any, max_steps: Any
-) -> tuple[Float[Array, "time cell"], Int[Array, ""], Float[Array, " cell"]]:
-    """Like `integrate`, with each cell's lowest value at any time."""
-    result = solve(equations, method, problem, rtol, max_steps)
+class _Way(NamedTuple):
+    equations: Equations
+    method: Method
+    steer: bool
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _trajectory(way: _Way, problem: Problem, rtol: Any, max_steps: Any) -> Any:
+    result = solve(way.equations, way.method, problem, rtol, max_steps)
     return result.states, result.status, result.lowest
+
+
+def trajectory(
+    equations: Equations,
+    method: Method,
+    problem: Problem,
+    rtol: Any,
+    max_steps: Any,
+    steer: bool = True,
+) -> tuple[Float[Array, "time cell"], Int[Array, ""], Float[Array, " cell"]]:
+    """Like `integrate`, with each cell's lowest value at any time.
+
+    Without `steer`, derivatives are those of the steps that the states need, and have no error
+    control of their own. That is enough to guide a sampler, whose draws rest on the values.
+    """
+    return _trajectory(_Way(equations, method, steer), problem, rtol, max_steps)
 
 
 def integrate(
@@ -116,11 +135,12 @@ def _in_one_piece(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _forward(
-    equations: Equations, method: Method, varied: Sequence[bool], primals: Any, moving: list[Array]
+    way: _Way, varied: Sequence[bool], primals: Any, moving: list[Array]
 ) -> tuple[Marched, Array]:
     # The whole Jacobian is solved for, under error control. What remains is a product with the
     # tangent, which JAX can transpose.
-    result = _in_one_piece(functools.partial(solve, equations, method, varied=varied))(*primals)
+    run = functools.partial(solve, way.equations, way.method, varied=varied, steer=way.steer)
+    result = _in_one_piece(run)(*primals)
     if not moving:
         return result, jnp.zeros_like(result.states)
     tangent = jnp.concatenate([jnp.ravel(leaf) for leaf in moving])
@@ -128,9 +148,12 @@ def _forward(
 
 
 def _reverse(
-    equations: Equations, method: Method, varied: Sequence[bool], primals: Any, moving: list[Array]
+    way: _Way, varied: Sequence[bool], primals: Any, moving: list[Array]
 ) -> tuple[Marched, Array]:
-    run = functools.partial(_solve, equations, method, varied=varied, record=WHOLE_SOLVE)
+    equations, method, steer = way
+    run = functools.partial(
+        _solve, equations, method, varied=varied, record=WHOLE_SOLVE, steer=steer
+    )
     result, stiff = _in_one_piece(run)(*primals)
 
     def push(given: Any, changes: list[Array]) -> Array:
@@ -152,7 +175,7 @@ def _reverse(
         for stiff in (False, True) if both else (method == "stiff",):
 
             def again(steps: Any, stiff: bool = stiff) -> Any:
-                options = {"stiff": stiff, "varied": varied, "record": steps}
+                options = {"stiff": stiff, "varied": varied, "record": steps, "steer": steer}
                 return march(equations, problem, rtol, max_steps, **options).tape
 
             own = tape._replace(steps=tape.steps * ((was_stiff == stiff) & (status == Status.OK)))
@@ -163,15 +186,15 @@ def _reverse(
     return result, linear_map(push, pull, given, moving, result.states)
 
 
-def _trajectory_jvp(equations: Equations, method: Method, primals: Any, tangents: Any) -> Any:
+def _trajectory_jvp(way: _Way, primals: Any, tangents: Any) -> Any:
     leaves = jax.tree.leaves(tangents[0])
     varied = [not isinstance(leaf, SymbolicZero) for leaf in leaves]
     moving = [leaf for leaf, moves in zip(leaves, varied, strict=True) if moves]
-    most = _FORWARD_INPUTS_IF_SMALL if equations.size <= _SMALL else _FORWARD_INPUTS
+    most = _FORWARD_INPUTS_IF_SMALL if way.equations.size <= _SMALL else _FORWARD_INPUTS
     mode = _forward if sum(map(np.size, moving)) <= most else _reverse
-    result, change = mode(equations, method, varied, primals, moving)
+    result, change = mode(way, varied, primals, moving)
     changes = (change, np.zeros((), jax.dtypes.float0), jnp.zeros_like(result.lowest))
     return (result.states, result.status, result.lowest), changes
 
 
-trajectory.defjvp(_trajectory_jvp, symbolic_zeros=True)
+_trajectory.defjvp(_trajectory_jvp, symbolic_zeros=True)

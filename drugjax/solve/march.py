@@ -63,7 +63,7 @@ def _seeded(problem: Problem, varied: Sequence[bool], scale: Any, probe: bool) -
 
 
 def _first_walk(stepping: Stepping, y: Dual, valid: Any, budget: Any, **wanted: Any) -> Walk:
-    motion, constants, (_, scale, sizes, _) = stepping[:3]
+    motion, constants, (_, scale, sizes, *_) = stepping[:3]
     system, board = motion.system, motion.board
     if sizes is not None and y.tangent is None:
         y = Dual(y.value, jnp.zeros((*y.value.shape, *sizes.shape)))
@@ -110,25 +110,28 @@ def march(
     patience: Any = None,
     record: Any = None,
     deep: bool = True,
+    steer: bool = True,
 ) -> Marched:
     """Solve within `budget` steps, plus one for each saved time and each time of an input.
 
     `varied` marks the leaves of the problem that sensitivities are wanted for. The solve gives up
     once stiffness has held back `patience` steps. With `record`, it stops after that many steps
     and keeps a tape of the last ones; one blend of the sensitivities then steers the step size.
-    Without `deep`, errors in cells that are almost empty are not relative.
+    Without `steer`, the states alone do. Without `deep`, errors in cells that are almost empty are
+    not relative.
     """
     warn_if_blind(equations)
     motion = Motion(equations, stiff, varied)
     system = motion.system
     scale = population_scale(equations.state([jnp.asarray(v, float) for v in problem.initial]))
-    seeded, input_sizes = _seeded(problem, varied, scale, probe=record is not None)
+    carried = varied if steer or record is None else ()
+    seeded, input_sizes = _seeded(problem, carried, scale, probe=record is not None)
     constants, goals, initial = motion.prepare(seeded)
     stops = values_of(goals)
     horizon = stops[-1] if problem.whole is None else jax.lax.stop_gradient(problem.whole)
     longest = horizon / (_LEAST_STEPS_WHEN_BLIND if system.blind else 1)
     longest = jnp.minimum(longest, equations.max_step or jnp.inf)
-    tolerance = Tolerance(jax.lax.stop_gradient(rtol), scale, input_sizes, deep)
+    tolerance = Tolerance(jax.lax.stop_gradient(rtol), scale, input_sizes, deep, steer)
     stepping = Stepping(motion, constants, tolerance, horizon, longest)
     valid = (stops[0] >= 0) & jnp.all(stops[1:] >= stops[:-1], 0) & jnp.isfinite(horizon)
     knots = sum(equations.shape_of(f"{name}.times")[0] for name in equations.series)

@@ -18,6 +18,7 @@ from drugjax.model import expression as ex
 from drugjax.model.equations import Equations, Scalars
 from drugjax.model.expression import Expr
 from drugjax.solve.duals import Dual, added, lifted
+from drugjax.solve.fused import can_fuse, fused_state, fused_step
 from drugjax.solve.steppers import Parts, Trial, rosenbrock_step, tsit5_state, tsit5_step
 from drugjax.solve.switchboard import Modes, Switchboard, entry
 from drugjax.solve.system import START, system_of
@@ -191,9 +192,14 @@ class Motion:
             state, error = lifted(step, t, h, y, held)
             slopes = (slope or self._field(held, t, y), self.slope(constants, held, later, state))
             trial = Trial(state, error, slopes)
+        elif can_fuse(system, y):
+            trial = fused_step(system, held, t, h, y, slope) if judged else None
+            state = trial.state if trial else fused_state(system, held, t, h, y)
         elif judged or self._parts is None:
             trial = tsit5_step(self._field, held, t, h, y, slope, self._parts)
-        state = trial.state if trial else tsit5_state(self._parts, held, t, h, y)
+            state = trial.state
+        else:
+            state = tsit5_state(self._parts, held, t, h, y)
         if board.watched:
             # A compartment that a switch finds empty holds nobody, not a rounding error.
             gone = (plan.end == End.WATCHED) & (jnp.abs(state.value) < 1e-6 * jnp.abs(y.value))
