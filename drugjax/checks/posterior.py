@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from drugjax.calibration.calibration import Calibration
 from drugjax.calibration.draws import frozen_equations, held_inputs, stored_name
-from drugjax.calibration.program import Program, compile_program
+from drugjax.calibration.program import RTOL, Program, compile_program
 from drugjax.checks import trust
 from drugjax.checks.datasets import draws_dataset, observed_dataset
 from drugjax.checks.summary import COLUMNS, cell_names, extremes, summarise
@@ -38,6 +38,7 @@ class Record:
     settled: bool = True
     problems: list[str] = field(default_factory=list)  # reasons not to trust the draws
     notes: list[str] = field(default_factory=list)
+    rtol: float = RTOL  # the solver's, while sampling
 
 
 class Posterior:

@@ -16,6 +16,7 @@ from drugjax.checks.bounds import walls
 from drugjax.checks.diagnostics import separate_modes
 from drugjax.checks.modes import mode_notes, mode_problems, summits
 from drugjax.checks.posterior import Posterior, Record
+from drugjax.checks.tolerance import is_accurate, loosened
 from drugjax.checks.versions import versions
 from drugjax.errors import InputError, require_count, require_known
 from drugjax.sampling import chains, nuts
@@ -58,11 +59,11 @@ def _surveyed(
         # NUTS sees for itself if the step limit is what stopped the climbs.
         if for_nuts or found.modes[0].settled or not can_harden:
             return program, found
-    return _surveyed(program.replace(method="auto"), prior, seed, _hardened(progress), for_nuts)
+    return _surveyed(program.replace(method="auto"), prior, seed, _renamed(progress), for_nuts)
 
 
-def _hardened(progress: Progress) -> Progress:
-    return lambda stage, share: progress(f"{stage}, with the stiff solver", share)
+def _renamed(progress: Progress, change: str = "the stiff solver") -> Progress:
+    return lambda stage, share: progress(f"{stage}, with {change}", share)
 
 
 def _past_walls(
@@ -76,22 +77,21 @@ def _past_walls(
     return sample([fenced_chart(draws, *ends)]) if np.isfinite(ends).any() else sampled
 
 
-def run_nuts(
+def _sampled(
     program: Program,
-    prior: Points,
+    found: Survey,
     sampler: Sampler,
     seed: int,
-    progress: Progress = silent,
-    checkpoint: Checkpoint | None = None,
-) -> Drawn:
-    program, found = _surveyed(program, prior, seed, progress, for_nuts=True)
+    progress: Progress,
+    checkpoint: Checkpoint | None,
+) -> chains.Sampled | None:
     settings = chains.Settings(
         chains=int(sampler.chains),
         warmup=int(sampler.warmup),
         draws=int(sampler.draws),
         target_accept=sampler.target_accept,
         seed=seed,
-        label=program.method,
+        label=f"{program.method} {float(program.rtol)}",
         stop_at_failure=program.method == "explicit",
     )
     sample = functools.partial(
@@ -105,9 +105,26 @@ def run_nuts(
     sampled = sample(found.charts, refit=found.refit)
     if sampled and len(found.charts) == 1 and found.charts[0].bend is None:
         sampled = _past_walls(program, sampled, sample)
+    return sampled
+
+
+def run_nuts(
+    program: Program,
+    prior: Points,
+    sampler: Sampler,
+    seed: int,
+    progress: Progress = silent,
+    checkpoint: Checkpoint | None = None,
+) -> Drawn:
+    program, found = _surveyed(program, prior, seed, progress, for_nuts=True)
+    tight, program = program, loosened(program, found.charts, found.evaluate)
+    sampled = _sampled(program, found, sampler, seed, progress, checkpoint)
+    if sampled and not is_accurate(program, found.evaluate, np.vstack(list(sampled.points))):
+        program, again = tight, _renamed(progress, "a tighter tolerance")
+        sampled = _sampled(program, found, sampler, seed, again, checkpoint)
     if sampled is None:
         sturdier = program.replace(method="auto")
-        return run_nuts(sturdier, prior, sampler, seed, _hardened(progress), checkpoint)
+        return run_nuts(sturdier, prior, sampler, seed, _renamed(progress), checkpoint)
     return Drawn(
         program,
         sampled.points,
@@ -155,6 +172,7 @@ def _record(
         no_r0,
         target_accept=drawn.target_accept,
         failed_solves=drawn.failed_solves,
+        rtol=float(drawn.program.rtol),
         chain_groups=separate_modes(drawn.points) if parted else [],
         modes=modes,
         settled=drawn.settled,

@@ -20,7 +20,7 @@ from drugjax.model.model import Model
 from drugjax.text import PathLike
 
 FORMAT = 2
-_REMARKS = ("problems", "notes")
+_REMARKS = ("problems", "notes", "rtol")
 RESULT_NAME = "fit.nc"
 
 
