@@ -6,7 +6,7 @@ from helpers import CASES
 
 import drugjax as dj
 from drugjax.calibration.program import RTOL, compile_program
-from drugjax.checks import run
+from drugjax.checks import run, tolerance
 from drugjax.sampling import optimise
 
 FLU = CASES / "flu" / "fit.toml"
@@ -24,6 +24,7 @@ def test_the_chosen_tolerance_is_recorded_and_keeps_the_density(flu, tmp_path):
 
 def test_draws_are_made_again_if_the_tolerance_proves_too_loose(monkeypatch):
     monkeypatch.setattr(run, "loosened", lambda program, *_: program.replace(rtol=0.3))
+    monkeypatch.setattr(tolerance, "_MOST_ERROR", 1e-6)  # one step a day is better than 0.01
     fit = dj.fit(FLU, seed=1, progress=False)
     assert fit.record.rtol == RTOL
     assert fit.draws("R0").mean() == pytest.approx(3.222, abs=0.03)

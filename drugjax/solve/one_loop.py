@@ -37,9 +37,10 @@ def _reduced(function: Callable[..., Sequence[Array]], rows: Sequence[Array]) ->
 
 def in_one_loop(function: Callable[..., Any], *arguments: Any) -> Any:
     """`jax.vmap(function)(*arguments)`, for trees of rows of floats that have one length."""
+    structure: Any
     rows, structure = jax.tree.flatten(arguments)
     one, number = jax.jit(function, inline=True), jax.ShapeDtypeStruct((), float)
-    results = jax.tree.structure(one.eval_shape(*structure.unflatten([number] * len(rows))))
+    results: Any = jax.tree.structure(one.eval_shape(*structure.unflatten([number] * len(rows))))
 
     def on_numbers(*numbers: Array) -> list[Array]:
         found = jax.tree.leaves(one(*structure.unflatten(numbers[: len(rows)])))
