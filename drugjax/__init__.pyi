@@ -66,8 +66,8 @@ from .policies.optimal import Control as Control
 from .policies.optimal import ControlProblem as ControlProblem
 from .reports.control_plots import plot_control as plot_control
 from .reports.diagram import plot_diagram as plot_diagram
-from .reports.fit_plots import plot_forecast as plot_forecast
 from .reports.fit_plots import plot_profile as plot_profile
+from .reports.forecast_plots import plot_forecast as plot_forecast
 from .reports.model_plots import plot_phase as plot_phase
 from .reports.model_plots import plot_trajectories as plot_trajectories
 from .reports.model_plots import plot_varied as plot_varied

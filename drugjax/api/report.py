@@ -1,18 +1,20 @@
 """The HTML report."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from drugjax.api.fit import Fit
 from drugjax.api.progress import progress_bars
 from drugjax.errors import InputError
 from drugjax.files.output import require_writable, writing
-from drugjax.model.model import Model
-from drugjax.reports.page import render
+from drugjax.model.model import Model, equations_of
 from drugjax.text import PathLike
+
+if TYPE_CHECKING:
+    from drugjax.api.fit import Fit
 
 
 def report(
-    subject: Model | Fit,
+    subject: "Model | Fit",
     out: PathLike,
     *,
     until: float | None = None,
@@ -23,13 +25,23 @@ def report(
     """Write one self-contained HTML page about a model or a fit.
 
     A model's trajectories run to `until`: by default the last time of its inputs, or 100 after its
-    start. With `refit`, a snapshot is fitted again at other drifts.
+    start. So does a fit's forecast: by default for a quarter of the data's span. With `refit`, a
+    snapshot is fitted again at other drifts.
     """
     if Path(out).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: a report is saved as .html")
     require_writable(out, force)
     with progress_bars(progress) as advance:
-        page = render(subject, until, refit, advance)
+        # A model's page does not wait for the libraries that a fit needs.
+        if not isinstance(subject, Model) and hasattr(subject, "calibration"):
+            from drugjax.api.fit_page import fit_page
+
+            page = fit_page(subject, until, refit, advance)
+        else:
+            from drugjax.api.model_page import model_page
+
+            equations_of(subject)
+            page = model_page(subject, until, advance)
     with writing(out, force) as draft:
         draft.write_text(page, encoding="utf-8")
     return Path(out)

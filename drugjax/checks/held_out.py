@@ -14,6 +14,7 @@ from drugjax.checks.posterior import Posterior
 from drugjax.checks.predict import predict
 from drugjax.checks.summary import bands
 from drugjax.errors import InputError, NumericalError
+from drugjax.rounding import amount
 
 
 def predict_rows(
@@ -72,7 +73,8 @@ def backtest_findings(table: pd.DataFrame) -> list[str]:
             inside = rows["observed"].between(rows["lower"], rows["upper"]).sum()
             winner = "the model wins" if model < naive else "carrying forward wins"
             found.append(
-                f"{name}: mean absolute error {model:,.6g} for the model and {naive:,.6g} for the "
+                f"{name}: mean absolute error {amount(model)} for the model and "
+                f"{amount(naive)} for the "
                 f"last value carried forward, so {winner}; {inside} of {len(rows)} rows lie in "
                 "the 95% band."
             )

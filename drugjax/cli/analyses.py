@@ -323,7 +323,7 @@ def report(
     out: Annotated[Path, Option(metavar="FILE.html", help="Where to write the page.")],
     until: Annotated[
         float | None,
-        Option(help="The end of a model's trajectories: by default its inputs' end, or 100 on."),
+        Option(help="The end of a model's trajectories, or of a fit's forecast."),
     ] = None,
     refit: Annotated[bool, Option(help="Fit a snapshot again at other drifts.")] = True,
     set: Settings = None,

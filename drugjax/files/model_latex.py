@@ -18,10 +18,10 @@ _MOST_LISTED = 8
 
 def _values(value: np.ndarray) -> str:
     if not np.ptp(value):
-        return f"{np.ravel(value)[0]:.10g}"
+        return f"{np.ravel(value)[0]:.7g}"
     if np.ndim(value) == 1 and len(value) <= _MOST_LISTED:
-        return ", ".join(f"{own:.10g}" for own in value)
-    return f"{np.min(value):.10g} to {np.max(value):.10g}, by level"
+        return ", ".join(f"{own:.7g}" for own in value)
+    return f"{np.min(value):.7g} to {np.max(value):.7g}, by level"
 
 
 def _table(notation: Notation, heading: str, rows: list[tuple[str, np.ndarray, str]]) -> str:
@@ -29,7 +29,8 @@ def _table(notation: Notation, heading: str, rows: list[tuple[str, np.ndarray, s
         [f"${notation.symbol(n)}$", _values(value), escaped(about)] for n, value, about in rows
     ]
     columns = r"lp{0.3\linewidth}p{0.42\linewidth}"
-    return tabular(columns, [[heading, "value", "meaning"], *cells], "longtable") * bool(rows)
+    last = "meaning" * any(about for *_, about in rows)
+    return tabular(columns, [[heading, "value", last], *cells], "longtable") * bool(rows)
 
 
 def _structure(model: Model) -> list[str]:
@@ -53,7 +54,9 @@ def model_latex(model: Model) -> str:
     notation, known = Notation(equations_of(model), Latex()), parameter_info(type(model))
     equations = aligned(notation.lines())
     about = [f"Source: {model.citation}."] * bool(model.citation)
-    about += [f"The unit of time is the {model.time_unit}."] * bool(model.time_unit)
+    about += [f"The unit of time is the {model.time_unit.removesuffix('s')}."] * bool(
+        model.time_unit
+    )
     about += [f"States are shares of {model.population:,.0f} people."] if model.population else []
     parameters = [(name, value, known[name].about) for name, value in model.parameters.items()]
     initial = [(name, value, model.labels.get(name, "")) for name, value in model.initial.items()]

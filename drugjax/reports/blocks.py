@@ -1,30 +1,22 @@
-"""The pieces of a report: sections made of sentences, tables and figures."""
+"""The pieces of a report: sections made of sentences, tables, figures and equations."""
 
-import base64
-import io
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from drugjax.files.output import as_text_cell
+from drugjax.model.latex import escaped, tabular
+from drugjax.model.notation import Line
+from drugjax.reports.cutting import Cut, Image, cut, data_address, image_of
+from drugjax.rounding import amount, with_interval
 
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "[": "{[}",
-    "*": "{*}",
-}
-
-
-def data_address(kind: str, content: bytes) -> str:
-    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+LOWER, UPPER = "2.5%", "97.5%"
+Format = Callable[[float], str]
 
 
 def shown(value: Any) -> str:
@@ -36,34 +28,73 @@ def shown(value: Any) -> str:
     if isinstance(value, float):
         if math.isnan(value):
             return ""
-        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
+        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e6 else amount(value, 4)
     return str(value)
+
+
+def decimals(count: int) -> Format:
+    return lambda value: f"{round(value, count) + 0.0:,.{count}f}"
+
+
+def digits(count: int) -> Format:
+    return lambda value: amount(value, count)
+
+
+def as_time(value: float) -> str:
+    return f"{value:.7g}"
+
+
+def interval_cells(middle: float, lower: float, upper: float) -> tuple[str, ...]:
+    """An estimate that can only be a calendar year has no comma."""
+    found = with_interval(middle, lower, upper)
+    return tuple(own.replace(",", "") for own in found) if 1900 < lower < upper < 2100 else found
 
 
 @dataclass(frozen=True)
 class Table:
-    """With `most`, the page and the LaTeX show only so many rows; the CSV has them all."""
+    """The CSV has every row and every digit. The page and the LaTeX show `most` rows, with the
+    column `estimate` and its interval rounded together, and other columns by their `formats`.
+    """
 
     caption: str
     frame: pd.DataFrame
     most: int | None = None
+    estimate: str | None = None
+    formats: Mapping[str, Format] = field(default_factory=dict)
     kind = "table"
 
     @property
     def headings(self) -> list[str]:
         return [str(name) for name in self.frame.columns]
 
-    @property
+    def _texts(self, row: list[Any]) -> list[str]:
+        headings = self.headings
+        texts = [
+            self.formats.get(name, shown)(value)
+            if isinstance(value, float) and math.isfinite(value)
+            else shown(value)
+            for name, value in zip(headings, row, strict=True)
+        ]
+        if {self.estimate, LOWER, UPPER} <= set(headings):
+            places = [headings.index(str(name)) for name in (self.estimate, LOWER, UPPER)]
+            if all(math.isfinite(row[place]) for place in places):
+                for place, text in zip(
+                    places, interval_cells(*(row[i] for i in places)), strict=True
+                ):
+                    texts[place] = text
+        return texts
+
+    @cached_property
     def rows(self) -> list[list[tuple[str, bool]]]:
         """Each cell's text, and whether its column holds numbers."""
         cells = self.frame.iloc[: self.most].astype(object).to_numpy()
         numeric = [any(not isinstance(value, str) for value in column) for column in cells.T]
-        return [list(zip(map(shown, row), numeric, strict=True)) for row in cells]
+        return [list(zip(self._texts(list(row)), numeric, strict=True)) for row in cells]
 
     @property
     def note(self) -> str:
-        cut = self.most is not None and len(self.frame) > self.most
-        return f" The first {self.most} of {len(self.frame):,} rows; the CSV has all." * cut
+        is_cut = self.most is not None and len(self.frame) > self.most
+        return f" The first {self.most} of {len(self.frame):,} rows; the CSV has all." * is_cut
 
     @property
     def csv(self) -> str:
@@ -73,24 +104,12 @@ class Table:
     @property
     def latex(self) -> str:
         rows = [self.headings, *([text for text, _ in row] for row in self.rows)]
-        lines = [
-            " & ".join(text.translate(str.maketrans(_LATEX)) for text in row) + r" \\"
-            for row in rows
-        ]
-        columns = "".join(
-            "r" if pd.api.types.is_numeric_dtype(kind) else "l" for kind in self.frame.dtypes
-        )
-        body = [
-            rf"\begin{{tabular}}{{{columns}}}",
-            r"\hline",
-            lines[0],
-            r"\hline",
-            *lines[1:],
-            r"\hline",
-            r"\end{tabular}",
-            "",
-        ]
-        return data_address("text/x-tex", "\n".join(body).encode())
+        columns = "".join("lr"[pd.api.types.is_numeric_dtype(kind)] for kind in self.frame.dtypes)
+        return latex_address(tabular(columns, [list(map(escaped, row)) for row in rows]))
+
+
+def latex_address(text: str) -> str:
+    return data_address("text/x-tex", text.encode())
 
 
 @dataclass(frozen=True)
@@ -99,36 +118,55 @@ class Picture:
     figure: Figure
     kind = "picture"
 
-    @property
-    def address(self) -> str:
-        self.figure.savefig(
-            buffer := io.BytesIO(),
-            format="svg",
-            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
-        )
-        return data_address("image/svg+xml", buffer.getvalue())
+    @cached_property
+    def cut(self) -> Cut:
+        return cut(self.figure)
 
-    @property
-    def width(self) -> int:
-        return round(96 * self.figure.get_figwidth())
+
+@dataclass(frozen=True)
+class Drawing:
+    """A figure in one piece. On a phone it scrolls, and does not shrink past reading."""
+
+    caption: str
+    figure: Figure
+    kind = "drawing"
+
+    @cached_property
+    def image(self) -> Image:
+        return image_of(self.figure, self.caption)
 
 
 @dataclass(frozen=True)
 class Formulas:
-    lines: list[str]
+    caption: str
+    lines: list[Line]  # in MathML, which the page does not escape again
+    latex: str
     kind = "formulas"
+
+
+@dataclass(frozen=True)
+class Quotation:
+    """A paragraph to copy."""
+
+    text: str
+    kind = "quotation"
 
 
 @dataclass
 class Section:
-    """`left_out` says why parts do not apply. `headlines` go to the top of the page."""
+    """`headlines` go to the top of the page."""
 
     title: str
-    blocks: list[str | Table | Picture | Formulas] = field(default_factory=list)
+    blocks: list[str | Table | Picture | Drawing | Formulas | Quotation] = field(
+        default_factory=list
+    )
     headlines: list[str] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)
 
 
 def named(frame: pd.DataFrame, heading: str) -> pd.DataFrame:
     """The frame with its index as a first column."""
     return frame.rename_axis(heading).reset_index(allow_duplicates=True)
+
+
+def without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.loc[:, (frame != "").any() | frame.empty]

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from drugjax.calibration.calibration import Calibration
 from drugjax.calibration.observe import Observe
-from drugjax.reports.style import BLUE, GREY, VERMILION, Figure, literal, panels, time_label
+from drugjax.reports.style import BLUE, GREY, VERMILION, Figure, panels, time_label, wrapped
 
 MAX_PANELS = 60
 _KEY = {
@@ -68,7 +68,7 @@ def plot_data(calibration: Calibration) -> Figure:
     for ax, (title, one, rows) in zip(axes, parts, strict=False):
         if own := one.rows(rows):
             drawn |= _draw(ax, own, calibration.until)
-        ax.set_title(literal(title[:40]), fontsize="medium")
+        ax.set_title(wrapped(title, 30 if count < 10 else 22), fontsize="medium")
         ax.xaxis.set_major_locator(MaxNLocator(6 if count == 1 else 3, steps=[1, 2, 5, 10]))
     for ax in axes[-(2 if count == 4 else columns) :]:
         ax.set_xlabel(time_label(calibration.model.time_unit))

@@ -1,9 +1,12 @@
 """A model's flow diagram. Compartments sit on an ellipse, so no arrow passes through a box."""
 
+import io
 import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import RendererSVG
 from matplotlib.patches import FancyArrowPatch, Patch
 
 from drugjax.errors import InputError
@@ -12,10 +15,10 @@ from drugjax.model.model import Model, equations_of
 from drugjax.reports import style
 from drugjax.reports.style import Figure
 
-_MAX_COMPARTMENTS, _MAX_LABELLED = 30, 12
+_MAX_COMPARTMENTS, MOST_LABELLED = 30, 12
 _USER, _OTHER = "#FBE3C8", "#DCECF7"
 _RADII = np.array([3.1, 2.15])  # inches
-_LETTER = np.array([0.062, 0.15])  # the size of a letter of a label
+_LETTER = np.array([0.068, 0.16])  # the size of a letter of a label
 _NOTE_LINE = 0.17
 
 
@@ -62,10 +65,13 @@ def _edges(equations: Equations) -> dict[_Edge, list[str]]:
     return edges
 
 
-def _notes(equations: Equations) -> list[str]:
+def diagram_notes(equations: Equations) -> list[str]:
     strata, notes = equations.strata, []
     if strata:
-        sizes = " and ".join(f"{name} ({len(levels):,} levels)" for name, levels in strata.items)
+        sizes = " and ".join(
+            f"{name} ({len(levels):,} level{'s' * (len(levels) > 1)})"
+            for name, levels in strata.items
+        )
         fewer = [
             f"{name} {'only by ' + ' and '.join(axes) if axes else 'not at all'}"
             for name in equations.compartments
@@ -78,7 +84,9 @@ def _notes(equations: Equations) -> list[str]:
         notes.append(f"Inputs: {', '.join(equations.series)}.")
     if equations.tallies:
         notes.append(f"Running totals: {', '.join(dict(equations.tallies))}.")
-    return notes
+    return notes + ["There are too many flows to name them here."] * (
+        len(equations.compartments) > MOST_LABELLED
+    )
 
 
 def _on_arc(start: np.ndarray, end: np.ndarray, bend: float, share: Any) -> np.ndarray:
@@ -101,10 +109,53 @@ def _free_spot(
     return min(spots, key=covered)
 
 
+def _box_text(model: Model, name: str) -> str:
+    parts = [name]
+    if name in model.labels and len(model.compartments) <= MOST_LABELLED:
+        parts.append(model.labels[name])
+    return "\n".join(textwrap.fill(part, 22) for part in parts)
+
+
+def _box_size(text: str) -> np.ndarray:
+    rows = text.split("\n")
+    return np.array([0.075 * max(map(len, rows)) + 0.35, 0.33 + 0.16 * max(2, len(rows))])
+
+
+def _frame(figure: Figure, ax: Axes, points: np.ndarray, notes: list[str], has_key: bool) -> float:
+    """Fit the figure to what was drawn. Gives the share of its height that the notes take."""
+    renderer = RendererSVG(1, 1, io.StringIO())
+    inches = ax.transData.inverted()
+    corners = [inches.transform(own.get_window_extent(renderer)) for own in ax.texts]
+    every = np.vstack([points, *corners])
+    low, high = every.min(0) - 0.14, every.max(0) + 0.14
+    spare = max(0.0, (4.2 if has_key or notes else 0) - (high[0] - low[0])) / 2
+    low[0], high[0] = low[0] - spare, high[0] + spare
+    text = "\n".join(style.wrapped(note, int(12.5 * (high[0] - low[0]))) for note in notes)
+    below = _NOTE_LINE * len(text.splitlines())
+    low[1] -= below + 0.4 * has_key
+    ax.text(
+        (low[0] + high[0]) / 2,
+        low[1] + 0.06,
+        text,
+        ha="center",
+        va="bottom",
+        fontsize=9,
+        color=style.GREY,
+    )
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    figure.set_size_inches(high - low)
+    figure.set_dpi(100)
+    return float(below / (high - low)[1])
+
+
 def plot_diagram(model: Model) -> Figure:
     """Compartments and flows. Users are shaded, and the flows that create them are drawn
     heavier.
     """
+    return draw_diagram(model, diagram_notes(equations_of(model)))
+
+
+def draw_diagram(model: Model, notes: list[str]) -> Figure:
     equations = equations_of(model)
     names, edges = equations.compartments, _edges(equations)
     if len(names) > _MAX_COMPARTMENTS:
@@ -112,23 +163,17 @@ def plot_diagram(model: Model) -> Figure:
             f"a diagram shows {_MAX_COMPARTMENTS} compartments at most, not {len(names)}"
         )
     angles = dict(zip(names, np.pi - 2 * np.pi * np.arange(len(names)) / len(names), strict=True))
-    radii = _RADII * (0.7 if len(names) < 4 else 1)
+    captions = {name: _box_text(model, name) for name in names}
+    largest = np.max([_box_size(text) for text in captions.values()], 0)
+    crowding = max(0.6 if len(names) < 4 else 0.85, len(names) / 7 * max(largest / (2.0, 0.95)))
+    radii = _RADII * max(crowding, largest[0] / 2.2)
     places = {name: radii * [np.cos(angle), np.sin(angle)] for name, angle in angles.items()}
-    reach = radii + np.array([1.75, 1.25])
-    notes = "\n".join(style.wrapped(note, int(26 * reach[0])) for note in _notes(equations))
-    below = _NOTE_LINE * len(notes.splitlines())
-    bottom = -reach[1] - 0.4 - below
-    figure = Figure(figsize=(2 * reach[0], reach[1] - bottom))
-    ax = figure.add_axes((0, 0, 1, 1), xlim=(-reach[0], reach[0]), ylim=(bottom, reach[1]))
-    ax.text(0, bottom + 0.06, notes, ha="center", va="bottom", fontsize=9, color=style.GREY)
+    # One unit is an inch, here and once the figure is framed.
+    figure = Figure(figsize=(1, 1), dpi=72)
+    ax = figure.add_axes((0, 0, 1, 1), xlim=(0, 1), ylim=(0, 1))
     ax.set_axis_off()
     boxes, taken = {}, []
     for name, place in places.items():
-        caption = (
-            f"{name}\n{textwrap.fill(model.labels[name], 26, max_lines=3, placeholder='…')}"
-            if name in model.labels and len(names) <= _MAX_LABELLED
-            else name
-        )
         frame = {
             "boxstyle": "round,pad=0.45",
             "facecolor": _USER if name in equations.users else _OTHER,
@@ -137,16 +182,14 @@ def plot_diagram(model: Model) -> Figure:
         boxes[name] = ax.text(
             place[0],
             place[1],
-            style.literal(caption),
+            style.literal(captions[name]),
             ha="center",
             va="center",
             fontsize=10,
             bbox=frame,
             zorder=1,
         ).get_bbox_patch()
-        rows = caption.split("\n")
-        size = np.array([0.075 * max(map(len, rows)) + 0.35, 0.33 + 0.16 * max(2, len(rows))])
-        taken.append((place, size))
+        taken.append((place, _box_size(captions[name])))
     arcs = {}
     for source, target, kind in edges:
         if source and target:
@@ -160,7 +203,9 @@ def plot_diagram(model: Model) -> Figure:
             angle = angles[source or target] + (0.45 if source else -0.45) * (
                 2.6 if kind == "event" else 1
             )
-            outside = places[source or target] + np.array([1.25, 0.85]) * [
+            outside = places[source or target] + (
+                _box_size(captions[source or target]) / 2 + 0.5
+            ) * [
                 np.cos(angle),
                 np.sin(angle),
             ]
@@ -183,9 +228,11 @@ def plot_diagram(model: Model) -> Figure:
                 **ends,
             )
         )
-        if len(names) > _MAX_LABELLED:
+        if len(names) > MOST_LABELLED:
             continue
-        words = [word[:28] for word in edges[_Edge(source, target, kind)]]
+        words = [
+            row for word in edges[_Edge(source, target, kind)] for row in textwrap.wrap(word, 20)
+        ] or [""]
         size = _LETTER * [max(map(len, words)) + 1, len(words)]
         if source and target:
             others = np.vstack(
@@ -212,7 +259,7 @@ def plot_diagram(model: Model) -> Figure:
             style.literal("\n".join(words)),
             ha="center",
             va="center",
-            fontsize=8.5,
+            fontsize=9,
             color=colour,
             bbox=backing,
             zorder=3,
@@ -222,12 +269,12 @@ def plot_diagram(model: Model) -> Figure:
     )
     for kind in sorted(_KEYS.keys() & {edge.kind for edge in edges}, reverse=True):
         key += ax.plot([], [], label=_KEYS[kind], **_LOOKS[kind])
+    below = _frame(figure, ax, np.vstack([*lines.values(), *places.values()]), notes, bool(key))
     if key:
-        corner = (0.5, below / figure.get_figheight())
         ax.legend(
             handles=key,
             loc="lower center",
-            bbox_to_anchor=corner,
+            bbox_to_anchor=(0.5, below),
             ncols=3,
             frameon=False,
             fontsize=9,

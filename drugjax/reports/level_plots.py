@@ -20,6 +20,7 @@ from drugjax.reports import style
 from drugjax.reports.style import Figure
 
 MAX_PANELS, MAX_LABELS = 60, 80
+_PRIOR = "#e2e2e2"
 
 
 def band(ax: Axes, times: Any, draws: np.ndarray, position: int, label: str, **more: Any) -> None:
@@ -36,12 +37,12 @@ def band(ax: Axes, times: Any, draws: np.ndarray, position: int, label: str, **m
         linewidth=0,
         step=step,
     )
-    ax.plot(times[known], found["median"], label=style.literal(label), **look)
+    ax.plot(times[known], found["median"], label=style.legend_label(label), **look)
 
 
 def time_axis(ax: Axes, unit: str) -> None:
     ax.set_xlabel(style.time_label(unit))
-    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
 
 
 def data_marks(
@@ -68,12 +69,13 @@ def data_marks(
 def small_multiples(titles: Sequence[str], unit: str) -> tuple[Figure, list[Axes]]:
     """A small panel for each title, up to MAX_PANELS. The figure says if there are more."""
     count = min(len(titles), MAX_PANELS)
-    columns = min(6, math.ceil(math.sqrt(1.3 * count)))
+    columns = min(5, math.ceil(math.sqrt(1.3 * count)))
     figure, axes = style.panels(count, columns=columns, size=(2.2, 1.5) if count > 9 else (3, 2.2))
     for ax, title in zip(axes, titles, strict=False):
-        ax.set_title(style.literal(title), fontsize="small")
-        ax.tick_params(labelsize="x-small")
-        ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+        ax.set_title(style.wrapped(title, 24), fontsize="small")
+        ax.tick_params(labelsize="small")
+        ax.xaxis.set_major_locator(MaxNLocator(3, integer=True, steps=[1, 2, 5, 10]))
+        ax.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
     for ax in axes[-columns:]:
         ax.set_xlabel(style.time_label(unit), fontsize="small")
     if len(titles) > count:
@@ -123,16 +125,38 @@ def _variables(
     return [posterior.data["posterior"].to_dataset()[stored_name(name)] for name in chosen]
 
 
+def _prior_bands(posterior: Posterior, variable: xr.DataArray) -> dict[str, np.ndarray]:
+    draws = posterior.draws(str(variable.name), "prior")
+    return bands(draws.reshape(len(draws), -1))
+
+
+def _near(inner: Sequence[float], outer: Sequence[float]) -> tuple[float, float]:
+    """Limits that show the posterior, and as much of the prior as leaves it half of the room."""
+    low, high = inner
+    reach = (high - low) or 1
+    low, high = (
+        np.fmin(low, np.fmax(outer[0], low - reach / 2)),
+        np.fmax(high, np.fmin(outer[1], high + reach / 2)),
+    )
+    return low - reach / 25, high + reach / 25
+
+
 def plot_ranked(posterior: Posterior, names: Sequence[str] | None = None) -> Figure:
     """The levels' medians and 95% intervals, from the lowest to the highest."""
     variables = _variables(posterior, names, walks=False)
     rows = min(max(variable[0, 0].size for variable in variables), MAX_LABELS)
-    figure, axes = style.panels(len(variables), size=(5.2, 1.4 + 0.17 * max(rows, 8)))
+    figure, axes = style.panels(len(variables), 2, (4.2, 1.4 + 0.15 * max(rows, 6)))
     for ax, variable in zip(axes, variables, strict=True):
         found = bands(variable.values.reshape(-1, variable[0, 0].size))
         order = np.argsort(found["median"])
         places, named = np.arange(len(order)), len(order) <= MAX_LABELS
-        ax.hlines(places, found["lower"][order], found["upper"][order], color=style.SKY)
+        before = {key: own[order] for key, own in _prior_bands(posterior, variable).items()}
+        ax.hlines(places, before["lower"], before["upper"], _PRIOR, linewidth=6, label="prior, 95%")
+        ax.hlines(
+            places, found["lower"][order], found["upper"][order], style.BLUE, label="posterior, 95%"
+        )
+        ends = [(np.min(own["lower"]), np.max(own["upper"])) for own in (found, before)]
+        ax.set_xlim(_near(*ends))
         ax.plot(
             found["median"][order], places, "o", color=style.BLUE, markersize=3.5 if named else 1
         )
@@ -141,23 +165,26 @@ def plot_ranked(posterior: Posterior, names: Sequence[str] | None = None) -> Fig
             ax.set_yticks(places, [style.literal(labels[i]) for i in order], fontsize="small")
         else:
             ax.set_ylabel("rank")
-        ax.set(
-            xlabel=style.literal(f"{variable.name}: median and 95% interval"), ylim=(-1, len(order))
-        )
+        ax.set(xlabel=style.wrapped(str(variable.name), 36), ylim=(-1, len(order)))
+    style.shared_legend(figure, axes[0])
     return figure
 
 
 def plot_walks(posterior: Posterior, names: Sequence[str] | None = None) -> Figure:
     """Each walk through time. Of many levels, the two that end furthest apart have their bands."""
     variables, calibration = _variables(posterior, names, walks=True), posterior.calibration
-    figure, axes = style.panels(len(variables), columns=2, size=(5.2, 3.6))
+    figure, axes = style.panels(len(variables), columns=2, size=(4.6, 3.4))
     priors = {stored_name(name): prior for name, prior in calibration.priors.items()}
     for ax, variable in zip(axes, variables, strict=True):
         times = variable[variable.dims[2]].values
         draws = variable.values.reshape(-1, len(times), variable[0, 0, 0].size)
         look: dict[str, Any] = {"linestyle": "-"}
+        before = {
+            k: v.reshape(len(times), -1) for k, v in _prior_bands(posterior, variable).items()
+        }
+        outer = np.array([before["lower"].mean(1), before["upper"].mean(1)])
         if getattr(priors.get(str(variable.name)), "interpolate", None) == "step":
-            times = np.append(times, 2 * times[-1] - times[-2])
+            times, outer = np.append(times, 2 * times[-1] - times[-2]), np.c_[outer, outer[:, -1]]
             draws, look["drawstyle"] = np.concatenate([draws, draws[:, -1:]], 1), "steps-post"
         labels = [cell[len(str(variable.name)) + 1 : -1] for cell in cell_names(variable[:, :, 0])]
         medians = np.nanmedian(draws, 0)
@@ -174,7 +201,12 @@ def plot_walks(posterior: Posterior, names: Sequence[str] | None = None) -> Figu
                 labels[level] or "median and 95% band",
                 **look,
             )
-        ax.set_ylabel(style.literal(str(variable.name)))
+        ax.set_ylim(_near(ax.dataLim.intervaly, (outer.min(), outer.max())))
+        step: Any = "post" if "drawstyle" in look else None
+        ax.fill_between(
+            times, *outer, color=_PRIOR, alpha=0.6, lw=0, step=step, zorder=0, label="prior, 95%"
+        )
+        ax.set_ylabel(style.wrapped(str(variable.name), 30))
         time_axis(ax, calibration.model.time_unit)
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, fontsize="small")
     return figure

@@ -24,6 +24,7 @@ class MathML:
         if text == " ":
             return '<mspace width="0.17em"></mspace>'
         spacing = ' lspace="0.12em" rspace="0.12em"' * (text == "⋅")
+        spacing += ' form="infix"' * (text in "+−")  # also where a term starts a line
         return f"<mo{spacing}>{escape(_SIGNS.get(text, text))}</mo>"
 
     def row(self, *parts: str) -> str:

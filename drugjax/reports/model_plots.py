@@ -10,7 +10,8 @@ import numpy as np
 from drugjax.analysis.effective import r_t
 from drugjax.errors import InputError
 from drugjax.model.equations import series_names
-from drugjax.model.model import Model, equations_of, inputs_of, start_of, title_of
+from drugjax.model.inputs import Input
+from drugjax.model.model import Model, equations_of, start_of, title_of
 from drugjax.model.parser import finite_number
 from drugjax.reports import style
 from drugjax.reports.meanings import people_in, scale_of, unit_of
@@ -49,7 +50,7 @@ def _chosen(model: Model, compartments: Sequence[str] | None) -> list[str]:
 
 def _finish(ax: Any, model: Model, name: str, log: bool) -> None:
     ax.set_title(style.compartment_label(model, name), fontsize="medium")
-    ax.set(xlabel=style.time_label(model.time_unit), ylabel=style.literal(unit_of(model, name)))
+    ax.set(xlabel=style.time_label(model.time_unit), ylabel=style.wrapped(unit_of(model, name), 24))
     if log:
         style.log_scale(ax)
 
@@ -72,7 +73,7 @@ def plot_scenarios(
         solved = simulate(model, times := _times(model, until))
         for ax, name in zip(axes, names, strict=True):
             looks = style.line_style(position)
-            ax.plot(times, _shown(model, solved, name), label=style.literal(label), **looks)
+            ax.plot(times, _shown(model, solved, name), label=style.legend_label(label), **looks)
     for ax, name in zip(axes, names, strict=True):
         _finish(ax, first, name, log)
     if len(scenarios) > 1:
@@ -90,18 +91,18 @@ def _by_strata(model: Model, until: float, names: Sequence[str], log: bool) -> F
         total, *others = axes[row * width : (row + 1) * width]
         total.plot(times, _shown(model, solved, name), color="black", linewidth=1.8)
         _finish(total, model, name, log)
-        cells = np.asarray(solved.values)[:, equations.state_spans[name]] * scale_of(model, name)
+        cells = np.asarray(solved.values)[:, equations.state_spans[name]]
         for ax, stratum in zip(others, strata, strict=True):
             if stratum not in equations.axes_of(name):
                 ax.set_axis_off()
                 continue
             levels, lowest[stratum] = equations.strata.levels[stratum], ax
-            own = margin(equations, name, cells, stratum)
-            draw_levels(ax, times, levels, own, unit_of(model, name), log)
-            ax.set_title(f"{name} by {stratum}", fontsize="medium")
+            own = margin(equations, name, cells, stratum) * scale_of(model, name, [stratum])
+            draw_levels(ax, times, levels, own, unit_of(model, name, [stratum]), log)
+            ax.set_title(style.wrapped(f"{name} by {stratum}", 30), fontsize="medium")
             ax.set_xlabel(style.time_label(model.time_unit))
     for stratum, ax in lowest.items():
-        level_legend(ax, equations.strata.levels[stratum])
+        level_legend(ax, equations.strata.levels[stratum], of=stratum)
     figure.set_figheight(figure.get_figheight() + 0.5)
     return figure
 
@@ -116,9 +117,9 @@ def plot_trajectories(
     return plot_scenarios({title_of(model): model}, until, compartments=names, log=log)
 
 
-def plot_inputs(model: Model, until: float) -> Figure:
+def plot_inputs(model: Model, series: Mapping[str, Input], until: float) -> Figure:
     """Each input as the rates see it, with a dot at each value that was given."""
-    series, times = inputs_of(model), _times(model, until)
+    times = _times(model, until)
     figure, axes = style.panels(len(series), size=(3.3, 2.6))
     for ax, (name, own) in zip(axes, series.items(), strict=True):
         values = np.asarray(jax.vmap(own)(times)).reshape(len(times), -1).T
@@ -131,7 +132,7 @@ def plot_inputs(model: Model, until: float) -> Figure:
             inside = (own.times >= times[0]) & (own.times <= times[-1])
             ax.plot(times, values[0], **style.line_style(0))
             ax.plot(own.times[inside], own.values[inside], ".", color="black", markersize=4)
-        ax.set_title(name, fontsize="medium")
+        ax.set_title(style.wrapped(name, 30), fontsize="medium")
         ax.set_xlabel(style.time_label(model.time_unit))
     return figure
 

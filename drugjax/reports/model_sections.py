@@ -15,13 +15,13 @@ from drugjax.analysis.sensitivity import endemic_sensitivity, interactions, sens
 from drugjax.analysis.summary import Reproduction, reproduction
 from drugjax.checks.confounding import model_identifiability
 from drugjax.checks.trust import listed
-from drugjax.errors import InputError
-from drugjax.model.model import Model, equations_of, inputs_of, limits_of, start_of
-from drugjax.reports.blocks import Picture, Section, Table, named, shown
-from drugjax.reports.levers import lever_sentence as lever_sentence
-from drugjax.reports.levers import weak_levers
+from drugjax.errors import InputError, NumericalError
+from drugjax.model.model import Model, equations_of, limits_of, start_of
+from drugjax.reports.blocks import Picture, Section, Table, decimals, named, shown
+from drugjax.reports.levers import lever_sentence, weak_levers
 from drugjax.reports.meanings import amounts
-from drugjax.reports.model_plots import plot_inputs, plot_r_t, plot_trajectories
+from drugjax.reports.model_plots import plot_r_t, plot_trajectories
+from drugjax.reports.page import sentence
 from drugjax.reports.r0_plots import plot_bifurcation, plot_indices
 from drugjax.reports.strata_plots import plot_by_level
 from drugjax.solve.simulate import simulate
@@ -29,6 +29,7 @@ from drugjax.solve.varying import name_in
 from drugjax.sweeps.global_sensitivity import global_sensitivity
 
 _MOST_ROWS, _LONGEST_HEADLINE = 12, 300
+R_T = "r_t: the new users that one user would make if rates and state stayed as then."
 _MOST_BRANCH_CELLS = 64
 _MOST_USER_CELLS = 32  # for thousands of R0s in a few seconds
 
@@ -59,16 +60,24 @@ def _r0_by_level(section: Section, found: Reproduction) -> None:
 
 
 def r0_headline(section: Section, model: Model) -> None:
-    found, equations = reproduction(model), equations_of(model)
+    try:
+        found, equations = reproduction(model), equations_of(model)
+    except (InputError, NumericalError) as error:
+        section.headlines.append(sentence(str(error)))
+        return
     meaning = f"use {'can' if found.value > 1 else 'cannot'} spread from a few users"
     section.headlines.append(
-        f"R0 is {found.value:.4g}, so {meaning}. The parameters are assumed, not fitted, so this "
+        f"R0 is {found.value:.4g}, so {meaning}. The parameters are taken as given, so this "
         "figure has no interval."
     )
     totals = {n: found.state[n] for n in equations.compartments if n not in found.set_aside}
     state = ", ".join(f"{name} = {shown(value)}" for name, value in totals.items() if value)
-    summed = ", summed over strata" * bool(equations.strata)
-    section.blocks += [f"R0 is taken at the drug-free state {state}{summed}.", *found.notes]
+    where = (
+        f" {state}{', summed over strata' * bool(equations.strata)}"
+        if state
+        else ", which is empty"
+    )
+    section.blocks += [f"R0 is taken at the drug-free state{where}.", *found.notes]
     section.headlines += [note for note in found.notes if note.startswith("R0 leaves out")]
     _r0_by_level(section, found)
     section.headlines += [own.sentence for own in invasions(model)]
@@ -78,38 +87,35 @@ def trajectories(section: Section, model: Model, until: float) -> None:
     equations = equations_of(model)
     caption = f"Each compartment{' and tally' * bool(equations.tallies)}, from the initial state"
     caption += ": its total, and by each stratum." if equations.strata else "."
-    if inputs_of(model):
-        section.blocks.append(Picture("The inputs.", plot_inputs(model, until)))
     section.blocks.append(Picture(caption, plot_trajectories(model, until)))
     if why_no_r0(equations) or equations.tallies:
         solved = simulate(model, [start_of(model), until])
         names = equations.users or equations.compartments
         first, last = ({name: float(solved[name][i]) for name in names} for i in (0, 1))
-        sentence = (
+        change = (
             f"At time {start_of(model):g} the model has {amounts(model, first, names)}. At "
             f"time {until:g} it has {amounts(model, last, names)}."
         )
         totals = [f"{name} is {shown(float(solved[name][1]))}" for name, _ in equations.tallies]
-        section.headlines.append(sentence + (f" By then {listed(totals)}." if totals else ""))
+        section.headlines.append(change + (f" By then {listed(totals)}." if totals else ""))
 
 
 def effective(section: Section, model: Model, until: float) -> None:
     if equations_of(model).uses_time and not why_no_r_t(equations_of(model)):
-        caption = "r_t: the new users that one user would make if rates and state stayed as then."
-        section.blocks.append(Picture(caption, plot_r_t(model, until)))
+        section.blocks.append(Picture(R_T, plot_r_t(model, until)))
 
 
 def _idle_sentence(model: Model, indices: pd.Series) -> list[str]:
     idle = [str(n) for n, index in indices.items() if index == 0 and np.any(model.parameters[n])]
     if not idle:
         return []
-    sentence = f"{listed(idle)} {'does' if len(idle) == 1 else 'do'} not move R0 at all"
+    text = f"{listed(idle)} {'does' if len(idle) == 1 else 'do'} not move R0 at all"
     if second_drugs(equations_of(model)):
-        sentence += (
+        text += (
             " at these values, since R0 is that of the drug which spreads best alone. The other "
             "drug's spread may still depend on them"
         ).replace("them", "it" if len(idle) == 1 else "them")
-    return [f"{sentence}."]
+    return [f"{text}."]
 
 
 def local_indices(section: Section, model: Model) -> None:
@@ -119,14 +125,19 @@ def local_indices(section: Section, model: Model) -> None:
     table, cells = every[whole], every[~whole].dropna()
     section.headlines += [lever_sentence(model, table), *_idle_sentence(model, table)]
     together = " A parameter with strata moves in all its cells together." * (not whole.all())
+    three = {"index": decimals(3)}
     section.blocks += [
         Picture(f"Normalised sensitivity indices of R0.{together}", plot_indices(table.to_dict())),
-        Table("Indices of R0.", named(table.to_frame("index"), "parameter")),
+        Table(
+            "Indices of R0.", named(table.to_frame("index"), "parameter"), _MOST_ROWS, formats=three
+        ),
         *indices.notes,
     ]
     if len(cells):
         frame = named(cells.to_frame("index"), "cell")
-        section.blocks.append(Table("Indices of R0 by single cells.", frame, _MOST_ROWS))
+        section.blocks.append(
+            Table("Indices of R0 by single cells.", frame, _MOST_ROWS, formats=three)
+        )
 
 
 def pairs(section: Section, model: Model) -> None:
@@ -141,16 +152,11 @@ def pairs(section: Section, model: Model) -> None:
         frame = pd.DataFrame(rows, columns=["parameter", "with", "interaction"]).sort_values(
             "interaction", key=np.abs, ascending=False
         )
-        section.blocks.append(
-            Table(
-                (
-                    "The largest interactions: 1% more of one parameter adds a hundredth of this "
-                    "to "
-                    "the other's index."
-                ),
-                frame.head(6),
-            )
+        caption = (
+            "The largest interactions: 1% more of one parameter adds a hundredth of this to the "
+            "other's index."
         )
+        section.blocks.append(Table(caption, frame.head(6), formats={"interaction": decimals(3)}))
 
 
 def over_ranges(section: Section, model: Model) -> None:
@@ -173,8 +179,9 @@ def over_ranges(section: Section, model: Model) -> None:
         "Sobol indices of R0, with each parameter uniform within 25% of its value. That range is "
         "a convention, not an estimate."
     ) + " A star marks a factor on all of a parameter's cells." * any("*" in n for n in table.index)
+    frame = named(table[list(columns)].rename(columns=columns), "parameter")
     section.blocks.append(
-        Table(caption, named(table[list(columns)].round(3).rename(columns=columns), "parameter"))
+        Table(caption, frame, _MOST_ROWS, formats=dict.fromkeys(frame, decimals(2)))
     )
 
 
@@ -186,21 +193,28 @@ def long_run_indices(section: Section, model: Model) -> None:
     section.blocks.append(
         Table(
             "Indices of the long-run state: its % change for 1% more of each parameter.",
-            named(table.round(3), "parameter"),
+            named(table, "parameter"),
+            formats=dict.fromkeys(table, decimals(3)),
         )
     )
 
 
 def confounding(section: Section, model: Model) -> None:
     found = model_identifiability(model)
-    section.blocks += ["Suppose that every compartment were observed exactly.", *found.findings()]
-    for sentence in found.sentences:
-        if len(sentence) > _LONGEST_HEADLINE:
-            words = set(re.findall(r"\w+", re.sub(r"\[.*?\]", "", sentence)))
+    if not found.sentences:
+        section.blocks += found.findings() if model.parameters else []
+    for line in found.sentences:
+        if line.startswith("Not tested"):
+            section.blocks.append(line)
+            continue
+        if len(line) > _LONGEST_HEADLINE:
+            section.blocks.append(f"With every compartment observed exactly: {line}")
+            words = set(re.findall(r"\w+", re.sub(r"\[.*?\]", "", line)))
             names = listed([name for name in model.parameters if name in words] or ["values"])
-            sentence = f"only combinations of {names} are determined; they are listed below."
-        if not sentence.startswith("Not tested"):
-            section.headlines.append(f"A limit for any data: {sentence[0].lower()}{sentence[1:]}")
+            line = f"only combinations of {names} are determined; they are listed below."
+        section.headlines.append(
+            f"Even with every compartment observed exactly, {line[0].lower()}{line[1:]}"
+        )
 
 
 def steady_states(section: Section, model: Model) -> None:
@@ -260,7 +274,7 @@ def branches(section: Section, model: Model) -> None:
             plot_bifurcation(result),
         ),
     ]
-    if backward := [sentence for sentence in result.findings() if "not enough" in sentence]:
+    if backward := [line for line in result.findings() if "not enough" in line]:
         section.headlines += [*backward, *weak_levers(model, every, result.r0_to_end_use or 1.0)]
 
 

@@ -1,5 +1,6 @@
 """One page for a decision-maker: the answer, the tables and plots behind it, what was assumed."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,13 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drugjax.calibration.priors import as_prior
-from drugjax.checks.versions import versions
+from drugjax.checks.versions import in_words, versions
 from drugjax.model.model import title_of
 from drugjax.policies.comparison import Comparison
 from drugjax.policies.findings import amount, findings
 from drugjax.reports import policy_plots as plots
-from drugjax.reports.blocks import Picture, Section, Table
-from drugjax.reports.page import page_html
+from drugjax.reports import structure_sections as structure
+from drugjax.reports.blocks import Picture, Section, Table, decimals, digits
+from drugjax.reports.page import build, page_html
 
 _ROWS_SHOWN = 12
 _MAX_ROWS = 300
@@ -44,10 +46,13 @@ def _table(found: Comparison, caption: str, frame: pd.DataFrame, by_chance: bool
     hidden = ["median"]
     if found.count == 1 and not by_chance:
         hidden += ["lower", "upper", *(name for name in frame if str(name).endswith("mc_error"))]
-    if len(frame) > _MAX_ROWS:
-        caption += f" These are the first {_MAX_ROWS} of {len(frame):,} rows."
-    shown = frame.head(_MAX_ROWS).drop(columns=hidden, errors="ignore")
-    return Table(caption, shown.rename(columns=_HEADINGS))
+    shown = frame.drop(columns=hidden, errors="ignore")
+    formats = {name: digits(4 if found.count == 1 else 3) for name in shown}
+    formats |= {name: digits(2) for name in shown if str(name).endswith("mc_error")}
+    formats |= dict.fromkeys(("acceptability", "acceptability_mc_error"), decimals(2))
+    formats = {_HEADINGS.get(name, name): own for name, own in formats.items()}
+    middle = "difference" if "difference" in shown else "mean"
+    return Table(caption, shown.rename(columns=_HEADINGS), _MAX_ROWS, middle, formats)
 
 
 def _outcomes(found: Comparison, frames: Frames) -> Section:
@@ -89,7 +94,7 @@ def _value_for_money(found: Comparison, frames: Frames) -> Section:
         ),
     ]
     if (threshold := found.problem.threshold) is None:
-        section.left_out.append("Net benefit and the worth of measuring need a threshold.")
+        section.blocks.append("Net benefit and the worth of measuring need a threshold.")
     else:
         caption = f"Net benefit at {amount(threshold)} a QALY, less that of {found.names[0]}."
         section.blocks.append(_table(found, caption, frames["net_benefit"]))
@@ -195,8 +200,7 @@ def _assumptions(found: Comparison) -> Section:
             *found.notes,
             "Intervals hold 95% of the draws. They cover the unknowns, and not the model's form. "
             "MC error is how far a mean may move with another set of draws.",
-            f"Made with seed {found.seed}, using "
-            f"{', '.join(f'{name} {version}' for name, version in versions().items())}.",
+            f"Made with seed {found.seed}, using {in_words(versions())}.",
         ],
     )
 
@@ -214,12 +218,18 @@ def _value(value: ArrayLike) -> str:
 
 def render(found: Comparison, frames: Frames) -> str:
     builders = (_value_for_money, _outcomes, _information, _budget)
-    sections = [*(build(found, frames) for build in builders), _assumptions(found)]
+    parts = {
+        "the diagram": structure.diagram,
+        "the equations": structure.formulas,
+        "the events": structure.events,
+    }
+    plan = {"The model": {n: functools.partial(add, model=found.model) for n, add in parts.items()}}
+    sections = [Section("", headlines=findings(found)), *(own(found, frames) for own in builders)]
+    sections += [_assumptions(found), *build(plan, lambda *_: None)]
     kind = "An economic evaluation" if found.has_economics else "A comparison"
     spread = " Numbers are means, with 95% intervals in brackets." * (found.count > 1)
     return page_html(
         title=found.problem.name or f"Scenarios for {title_of(found.model)}",
         subtitle=f"{kind}, from {found.problem.start:g} to {found.problem.until:g}.{spread}",
-        findings=findings(found),
-        sections=[section for section in sections if section.blocks],
+        sections=sections,
     )

@@ -13,22 +13,18 @@ from drugjax.policies.problem import COST, QALYS
 from drugjax.reports.style import (
     GREY,
     Figure,
+    legend_label,
     line_style,
     literal,
     panels,
     shared_legend,
     time_label,
+    wrapped,
 )
 
 _POINTS_IN_CLOUD = 1000
 _MARKERS = "osD^vP*X"
 _SIZE = (5.6, 4.2)
-
-
-def _label(name: str) -> str:
-    short = name if len(name) <= 40 else f"{name[:39]}…"
-    # Matplotlib leaves a label that begins with _ out of the legend.
-    return literal(f" {short}" if short.startswith("_") else short)
 
 
 def _in_currency(found: Comparison, text: str) -> str:
@@ -58,7 +54,9 @@ def plot_plane(found: Comparison) -> Figure:
             points = qalys[name][cloud], cost[name][cloud]
             ax.scatter(*points, s=6, color=colour, alpha=0.3, linewidths=0)
         mark: dict[str, Any] = {"marker": _MARKERS[i % len(_MARKERS)], "color": colour, "mec": "k"}
-        ax.plot(qalys[name].mean(), cost[name].mean(), ls="", zorder=4, label=_label(name), **mark)
+        ax.plot(
+            qalys[name].mean(), cost[name].mean(), ls="", zorder=4, label=legend_label(name), **mark
+        )
     steps = [step["scenario"] for step in found.frontier]
     if len(steps) > 1:
         ax.plot(qalys[steps].mean(), cost[steps].mean(), color="k", lw=1, label="frontier")
@@ -77,7 +75,7 @@ def plot_acceptability(found: Comparison) -> Figure:
     curves = found.curves
     for i, name in enumerate(found.names):
         own = curves[curves["scenario"] == name]
-        ax.plot(own["threshold"], own["acceptability"], label=_label(name), **line_style(i))
+        ax.plot(own["threshold"], own["acceptability"], label=legend_label(name), **line_style(i))
     best = curves[curves["best"]]
     ring: dict[str, Any] = {"ms": 4, "mfc": "none", "mec": "k", "mew": 0.6}
     ax.plot(best["threshold"], best["acceptability"], "o", label="best on average", **ring)
@@ -105,18 +103,19 @@ def plot_by_year(found: Comparison) -> Figure:
     if len(found.names) == 1:
         raise InputError("this plot needs two scenarios or more")
     outcomes = list(found.problem.outcomes)
-    figure, axes = panels(len(outcomes), columns=1, size=(_SIZE[0], 2.2))
+    figure, axes = panels(len(outcomes), size=(3.3, 2.6))
     for ax, outcome in zip(axes, outcomes, strict=True):
         for i, name in list(enumerate(found.names))[1:]:
             own = found.by_year.query("scenario == @name and outcome == @outcome")
             edges, style = np.append(own["time"], found.problem.until), line_style(i)
-            ax.stairs(own["difference"], edges, baseline=None, label=_label(name), **style)
+            ax.stairs(own["difference"], edges, baseline=None, label=legend_label(name), **style)
             band: dict[str, Any] = {"fill": True, "alpha": 0.15, "color": style["color"]}
             ax.stairs(own["upper"], edges, baseline=own["lower"].to_numpy(), **band)
         ax.use_sticky_edges = False
         ax.axhline(0, color="#bbbbbb", lw=0.8, zorder=0)
-        ax.set_title(_label(outcome), loc="left", fontsize="medium")
-    axes[-1].set_xlabel(time_label(found.model.time_unit))
+        ax.set_title(wrapped(outcome, 30), fontsize="medium")
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        ax.set_xlabel(time_label(found.model.time_unit))
     shared_legend(figure, axes[0])
     return figure
 
@@ -130,7 +129,7 @@ def plot_budget(found: Comparison) -> Figure:
     ax.fill_between(curve["budget"], curve["lower"], curve["upper"], alpha=0.15, lw=0)
     ax.plot(curve["budget"], curve["difference"], marker="o", ms=4, **style)
     ax.axvline(asked.budget, color=GREY, lw=0.8)
-    ax.set(xlabel=_in_currency(found, "budget"), ylabel=f"change in {_label(asked.outcome)}")
+    ax.set(xlabel=_in_currency(found, "budget"), ylabel=wrapped(f"change in {asked.outcome}", 40))
     return figure
 
 

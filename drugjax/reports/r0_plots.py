@@ -82,7 +82,7 @@ def plot_indices(indices: Mapping[str, float] | pd.DataFrame) -> Figure:
     table = table.dropna(subset="median").sort_values("median", key=np.abs).tail(_MAX_BARS)
     notes = [f"the {len(table)} largest of {count - absent:,}"] * (len(table) < count - absent)
     notes += [f"{absent:,} with no index not shown"] * bool(absent)
-    figure, (ax,) = style.panels(size=(6.4, 1.1 + 0.24 * len(table)))
+    figure, (ax,) = style.panels(size=(6.4, 1.1 + 0.21 * len(table)))
     ax.set_title("; ".join(notes), fontsize="small", color=style.GREY)
     places = np.arange(len(table))
     ax.barh(
@@ -93,7 +93,7 @@ def plot_indices(indices: Mapping[str, float] | pd.DataFrame) -> Figure:
         label += ", with 95% interval"
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set_yticks(places, [style.literal(str(name)) for name in table.index])
-    ax.set(xlabel=label, ylim=(-0.7, len(table) - 0.3))
+    ax.set(xlabel=style.wrapped(label, 50), ylim=(-0.7, len(table) - 0.3))
     return figure
 
 
@@ -104,7 +104,7 @@ def plot_bifurcation(result: Bifurcation) -> Figure:
     names = list(equations.users or kept[:1])
     names = [name for name in names if name in people_in(model)] or names[:1]
     people = scale_of(model, names[0])
-    figure, (ax,) = style.panels(size=(6.4, 4.3))
+    figure, (ax,) = style.panels(size=(6.4, 4.0))
     looks = {True: ("stable", style.BLUE, "-"), False: ("not stable", style.VERMILION, "--")}
     for label, colour, dashes in looks.values():
         ax.plot([], [], dashes, color=colour, linewidth=2, label=label)
@@ -150,6 +150,6 @@ def plot_bifurcation(result: Bifurcation) -> Figure:
         xlabel=style.literal(result.parameter),
     )
     who = " + ".join(names) if len(names) < 7 else "users"
-    ax.set_ylabel(style.wrapped(f"{who} at equilibrium ({unit_of(model, names[0])})", 48))
+    ax.set_ylabel(style.wrapped(f"{who} at equilibrium ({unit_of(model, names[0])})", 40))
     ax.legend(frameon=False)
     return figure

@@ -22,7 +22,9 @@ def _level_ticks(axis: Any, levels: Sequence[str], most: int = _MOST_TICKS) -> N
 
 
 def _colour_key(ax: Axes, image: Any, label: str) -> None:
-    key = ax.figure.colorbar(image, ax=ax, label=style.literal(label))
+    key = ax.figure.colorbar(
+        image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=style.wrapped(label, 24)
+    )
     if not isinstance(image.norm, LogNorm):
         style.plain_ticks(key.ax.yaxis)
 
@@ -57,13 +59,16 @@ def draw_levels(
         return
     for position, own in enumerate(values):
         ax.plot(times, own, **style.line_style(position))
-    ax.set_ylabel(style.literal(unit))
+    ax.set_ylabel(style.wrapped(unit, 24))
     if log:
         style.log_scale(ax)
 
 
-def level_legend(ax: Axes, levels: Sequence[str], below: float = 0.3) -> None:
-    """Under the panel. The labels are given apart, as one that starts with _ would be dropped."""
+def level_legend(ax: Axes, levels: Sequence[str], below: float = 0.3, of: str = "") -> None:
+    """Under the panel. The labels are given apart, as one that starts with _ would be dropped.
+
+    A legend that is `of` a stratum serves several panels, so a page shows it above them all.
+    """
     if len(levels) <= MOST_LINES:
         ax.legend(
             ax.get_lines(),
@@ -73,7 +78,7 @@ def level_legend(ax: Axes, levels: Sequence[str], below: float = 0.3) -> None:
             ncols=max(1, min(len(levels), 36 // (6 + max(map(len, levels))))),
             frameon=False,
             fontsize="small",
-        )
+        ).set_label(of)
 
 
 def margin(equations: Equations, name: str, values: np.ndarray, stratum: str) -> np.ndarray:
@@ -100,7 +105,7 @@ def plot_by_level(values: Mapping[str, float], label: str, line: float | None = 
         across, along, rule = ax.xaxis, ax.yaxis, ax.axhline
         ax.tick_params("x", labelrotation=45 * (max(map(len, levels)) > 6))
     _level_ticks(across, levels, _MOST_BARS if len(levels) <= _MOST_BARS else _MOST_TICKS)
-    along.set_label_text(label)
+    along.set_label_text(style.literal(label))
     if line is not None:
         rule(line, color="black", linestyle=":", linewidth=1)
     return figure

@@ -1,15 +1,34 @@
 """The parts of a report that say what a model is: its flows, strata, inputs, events and values."""
 
+from collections.abc import Collection
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from drugjax.model.equations import Equations, Flow
 from drugjax.model.flows import Event
+from drugjax.model.latex import Latex, aligned
 from drugjax.model.model import Model, equations_of, inputs_of, parameter_info, start_of
+from drugjax.model.notation import Notation
 from drugjax.model.printer import to_text
-from drugjax.reports.blocks import Formulas, Picture, Section, Table, shown
-from drugjax.reports.diagram import plot_diagram
+from drugjax.reports.blocks import (
+    Drawing,
+    Format,
+    Formulas,
+    Picture,
+    Section,
+    Table,
+    as_time,
+    latex_address,
+    shown,
+    without_blanks,
+)
+from drugjax.reports.diagram import MOST_LABELLED, diagram_notes, draw_diagram
+from drugjax.reports.mathml import MathML
 from drugjax.reports.meanings import scale_of
+from drugjax.reports.methods import counted
+from drugjax.reports.model_plots import plot_inputs
 from drugjax.reports.strata_plots import plot_matrix
 
 _MOST_LEVELS_LISTED, _MOST_ROWS = 8, 12
@@ -27,11 +46,10 @@ def _by(equations: Equations, name: str) -> str:
 
 
 def diagram(section: Section, model: Model) -> None:
-    for name, levels in equations_of(model).strata.items:
-        few = len(levels) <= _MOST_LEVELS_LISTED
-        which = f": {'; '.join(levels)}" if few else f", from {levels[0]} to {levels[-1]}"
-        section.blocks.append(f"The stratum {name} has {len(levels):,} levels{which}.")
-    section.blocks.append(Picture("Compartments and the flows between them.", plot_diagram(model)))
+    caption = " ".join(
+        ["Compartments and the flows between them.", *diagram_notes(equations_of(model))]
+    )
+    section.blocks.append(Drawing(caption, draw_diagram(model, [])))
 
 
 def _ends(part: Flow | Event) -> tuple[str, str]:
@@ -50,15 +68,14 @@ def _flow_table(equations: Equations) -> Table:
         )
         for name, flow in equations.declared
     ]
-    caption = (
-        "Flows. A rate applies in each level; sum adds over strata, and mix(m, x) is the matrix m "
-        "times x."
+    caption = "Flows, as the model writes them." + " A rate applies in each level." * bool(
+        equations.strata
     )
     return Table(caption, pd.DataFrame(rows, columns=["flow", "from", "to", "rate"]))
 
 
-def _event_table(equations: Equations) -> Table:
-    rows = []
+def events(section: Section, model: Model) -> None:
+    equations, rows = equations_of(model), []
     for name, event in equations.events:
         times = event.at if isinstance(event.at, tuple) else [event.at]
         when = ", ".join(map(to_text, times))
@@ -67,27 +84,24 @@ def _event_table(equations: Equations) -> Table:
         amount = f"{'share' if event.share else 'count'}: {to_text(event.flow.amount)}"
         rows.append((name, _typeset(when), *_ends(event), _typeset(amount)))
     columns = ["event", "time", "from", "to", "moves"]
-    return Table("Events, at which people move at once.", pd.DataFrame(rows, columns=columns))
+    if rows:
+        caption = "Events, at which the state jumps."
+        section.blocks.append(Table(caption, pd.DataFrame(rows, columns=columns)))
 
 
 def formulas(section: Section, model: Model) -> None:
     equations = equations_of(model)
-    lines = [f"{name} = {to_text(value)}" for name, value in equations.lets]
-    if equations.strata:
+    if equations.strata or len(equations.compartments) > MOST_LABELLED:
         section.blocks.append(_flow_table(equations))
-    else:
-        slopes = equations.balance([flow for _, flow in equations.written_flows])
-        named = zip(equations.compartments, slopes, strict=True)
-        lines += [f"d{name}/dt = {to_text(slope)}" for name, slope in named]
-    lines += [f"d{name}/dt = {to_text(rate)}, a running total" for name, rate in equations.tallies]
-    section.blocks.append(Formulas(list(map(_typeset, lines))))
-    if equations.events:
-        section.blocks.append(_event_table(equations))
+    notation = Notation(equations, MathML())
+    lines, latex = notation.lines(), aligned(Notation(equations, Latex()).lines())
+    caption = " ".join(["The equations.", *notation.key()])
+    section.blocks.append(Formulas(caption, lines, latex_address(latex)))
 
 
-def _span(value: np.ndarray) -> float | str:
+def span(value: Any, text: Format = shown) -> float | str:
     low, high = float(np.min(value)), float(np.max(value))
-    return low if low == high else f"{shown(low)} to {shown(high)}"
+    return low if low == high else f"{text(low)} to {text(high)}"
 
 
 def _by_level(section: Section, model: Model, values: dict[str, np.ndarray], what: str) -> None:
@@ -112,15 +126,13 @@ def _by_level(section: Section, model: Model, values: dict[str, np.ndarray], wha
 
 def values(section: Section, model: Model) -> None:
     equations, known = equations_of(model), parameter_info(type(model))
-    parameters = {name: np.asarray(value) for name, value in model.parameters.items()}
     initial = {name: np.asarray(model.initial[name]) for name in equations.compartments}
     table = pd.DataFrame(
-        [(n, _span(v), _by(equations, n), known[n].about) for n, v in parameters.items()],
+        [(n, span(v), _by(equations, n), known[n].about) for n, v in model.parameters.items()],
         columns=["parameter", "value", "by", "meaning"],
     )
-    unit = f" Rates are per {model.time_unit}." if model.time_unit else ""
-    section.blocks.append(Table(f"Parameters.{unit}", _without_blanks(table)))
-    _by_level(section, model, parameters, "Parameters")
+    unit = f" The unit of time is the {model.time_unit.removesuffix('s')}." * bool(model.time_unit)
+    section.blocks += [Table(f"Parameters.{unit}", without_blanks(table))] * bool(len(table))
     start = pd.DataFrame(
         [(n, float(v.sum()), model.labels.get(n, "")) for n, v in initial.items()],
         columns=["compartment", "value", "meaning"],
@@ -129,24 +141,36 @@ def values(section: Section, model: Model) -> None:
         start.insert(2, "people", start["value"] * [scale_of(model, name) for name in initial])
     when = f", at time {start_of(model):g}" * bool(start_of(model))
     caption = f"The initial state{when}{', summed over strata' * bool(equations.strata)}."
-    section.blocks.append(Table(caption, _without_blanks(start)))
-    _by_level(section, model, initial, "The initial state")
-    if series := inputs_of(model):
-        rows = [
-            (
-                name,
-                _span(own.times),
-                len(own.times),
-                own.interpolate,
-                _span(own.values),
-                ", ".join(own.by),
-            )
-            for name, own in series.items()
-        ]
-        columns = ["input", "times", "points", "between them", "values", "by"]
-        frame = _without_blanks(pd.DataFrame(rows, columns=columns))
-        section.blocks.append(Table("Inputs, which the rates use.", frame))
+    section.blocks.append(Table(caption, without_blanks(start)))
 
 
-def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.loc[:, (frame != "").any() | frame.empty]
+def strata(section: Section, model: Model, without: Collection[str] = ()) -> None:
+    """`without` names the values that a fit replaces."""
+    for name, levels in equations_of(model).strata.items:
+        few = len(levels) <= _MOST_LEVELS_LISTED
+        which = f": {'; '.join(levels)}" if few else f", from {levels[0]} to {levels[-1]}"
+        section.blocks.append(f"The stratum {name} has {counted(len(levels), 'level')}{which}.")
+    for what, every in (("Parameters", model.parameters), ("The initial state", model.initial)):
+        own = {name: np.asarray(value) for name, value in every.items() if name not in without}
+        _by_level(section, model, own, what)
+
+
+def inputs(section: Section, model: Model, until: float, without: Collection[str] = ()) -> None:
+    if not (series := {name: own for name, own in inputs_of(model).items() if name not in without}):
+        return
+    rows = [
+        (
+            name,
+            span(own.times, as_time),
+            len(own.times),
+            own.interpolate,
+            span(own.values),
+            ", ".join(own.by),
+        )
+        for name, own in series.items()
+    ]
+    frame = pd.DataFrame(rows, columns=["input", "times", "points", "between them", "values", "by"])
+    section.blocks += [
+        Table("Inputs, which the rates use.", without_blanks(frame), formats={"times": as_time}),
+        Picture("The inputs, as the rates see them.", plot_inputs(model, series, until)),
+    ]

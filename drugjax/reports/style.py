@@ -8,7 +8,7 @@ from typing import Any
 
 import matplotlib.figure
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from drugjax.errors import InputError
 from drugjax.files.output import require_writable, writing
@@ -42,6 +42,11 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def unescaped(text: str) -> str:
+    """The inverse of `literal`, on one line."""
+    return text.replace(r"\$", "$").replace("\n", " ")
+
+
 def wrapped(text: str, width: int) -> str:
     return literal(textwrap.fill(text, width, break_on_hyphens=False))
 
@@ -71,6 +76,29 @@ def plain_ticks(axis: Any) -> None:
     axis.set_major_formatter(FuncFormatter(_short))
 
 
+def _log_ticks(low: float, high: float, most: int) -> list[float]:
+    first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
+    for steps in ((1, 2, 5), (1, 3), (1,)):
+        every = (step * 10.0**power for power in range(first, min(last, 307) + 1) for step in steps)
+        if len(ticks := [tick for tick in every if low <= tick <= high]) <= most:
+            return ticks
+    return ticks[:: -(-len(ticks) // most)]
+
+
+def few_ticks(ax: Axes, which: str, log: bool, most: int) -> None:
+    """Set an axis's scale, once all is drawn, with labels that stay apart."""
+    axis, limits = getattr(ax, f"{which}axis"), getattr(ax, f"get_{which}lim")
+    if log:
+        ax.set(**{f"{which}scale": "log"})
+        axis.set_minor_locator(NullLocator())
+    low, high = limits()
+    if log and high > 6 * low:
+        axis.set_ticks(_log_ticks(low, high, most + 1))
+    else:
+        axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10]))
+    plain_ticks(axis)
+
+
 def panels(
     count: int = 1, columns: int = 3, size: tuple[float, float] | None = None
 ) -> tuple[Figure, list[Axes]]:
@@ -78,7 +106,8 @@ def panels(
     rows = math.ceil(count / columns)
     width, height = size or ((6.4, 3.9) if count == 1 else (3.3, 2.6))
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    grid = figure.add_gridspec(rows, columns)
+    axes = [figure.add_subplot(grid[i]) for i in range(count)]
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         plain_ticks(ax.xaxis)
@@ -88,6 +117,8 @@ def panels(
 
 def shared_legend(figure: Figure, ax: Axes) -> None:
     handles, labels = ax.get_legend_handles_labels()
+    letters = int((figure.get_figwidth() - 0.8) / 0.085)
+    labels = [textwrap.fill(label, max(letters, 20), break_on_hyphens=False) for label in labels]
     fitting = int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, labels))))
     figure.legend(
         handles,
@@ -98,12 +129,17 @@ def shared_legend(figure: Figure, ax: Axes) -> None:
     )
 
 
+def legend_label(text: str) -> str:
+    """Matplotlib leaves a label that begins with _ out of the legend."""
+    return literal(f" {text}" if text.startswith("_") else text)
+
+
 def time_label(unit: str) -> str:
     return literal(f"time ({unit.removesuffix('s')}s)") if unit else "time"
 
 
 def compartment_label(model: Model, name: str) -> str:
-    return wrapped(f"{name}: {model.labels[name]}" if name in model.labels else name, 36)
+    return wrapped(f"{name}: {model.labels[name]}" if name in model.labels else name, 30)
 
 
 def require_plot_target(path: PathLike, force: bool) -> None:
