@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from drugjax.api.chance import posterior_extinction
 from drugjax.api.fit import Fit
+from drugjax.calibration.calibration import Calibration
 from drugjax.checks.run import Progress
 from drugjax.errors import InputError
 from drugjax.model.model import Model, title_of
@@ -75,8 +76,8 @@ def fit_page(fit: Fit, until: float | None, refit: bool, progress: Progress) -> 
         "What the data could not tell": {"identifiability": part(fit_sections.unknowns)},
         "Methods": {"the methods": part(fit_methods.of_fit)},
     }
-    subtitle = (
-        f"A fit of the model {title_of(calibration.model)}. Estimates are medians, with 95% "
-        "intervals in brackets."
-    )
-    return page_html(calibration.name, subtitle, build(plan, progress))
+    title = about = f"A fit of the model {title_of(calibration.model)}"
+    subtitle = "Estimates are medians, with 95% intervals in brackets."
+    if calibration.name != Calibration.name:
+        title, subtitle = calibration.name, f"{about}. {subtitle}"
+    return page_html(title, subtitle, build(plan, progress))

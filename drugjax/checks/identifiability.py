@@ -10,6 +10,7 @@ import pandas as pd
 from drugjax._programs import stored_jit
 from drugjax.calibration.program import Program
 from drugjax.calibration.steps import whole_of
+from drugjax.checks.bounds import bounded
 from drugjax.checks.combinations import exact_combinations, power_product
 from drugjax.checks.confounding import (
     TRIALS,
@@ -118,7 +119,7 @@ def fit_identifiability(posterior: Posterior) -> Identifiability:
     if pooled := [block.name for block in program.layout.blocks if block.is_pooled]:
         raise InputError(
             f"the prior of {pooled[0]} is a part of the model, which this test of the likelihood "
-            "leaves out. The summary's contraction shows what the data informed"
+            "leaves out. The summary's narrowing shows what the data informed"
         )
     require_few(program.size, program.layout.solved.size, "unknowns")
     names = tuple(cell for block in program.layout.blocks for cell in block.cells)
@@ -128,6 +129,10 @@ def fit_identifiability(posterior: Posterior) -> Identifiability:
     information, growth = jax.device_get(_fisher(program, central))
     strengths, axes = np.linalg.eigh(information * np.outer(scales, scales))
     seen = strengths > 1e-10 * strengths[-1]
+    # An unknown that may have either sign has no powers, but its exponential has.
+    signed = np.asarray(bounded(program, central[None]))[0] == central
+    names = tuple(f"exp({name})" if own else name for name, own in zip(names, signed, strict=True))
+    growth = np.where(signed, 1.0, growth)
     words = [_in_words(names, axis, axis / (scales * growth)) for axis in axes.T[seen]]
     directions = pd.DataFrame({"direction": words, "information": strengths[seen]})
     return Identifiability(combinations, sentences, directions, int((~seen).sum()))

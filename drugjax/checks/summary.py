@@ -51,7 +51,9 @@ def _suits_log_scale(before: dict[str, np.ndarray]) -> np.ndarray:
     low, middle, high = (before[key] for key in ("lower", "median", "upper"))
     plain, logged = (high - middle) / (middle - low), np.log(high / middle) / np.log(middle / low)
     skew = np.abs(np.log(logged))
-    return np.asarray((low > 0) & ((plain > 10) | (skew < np.minimum(np.log(plain), 0.5))))
+    return np.asarray(
+        (low > 0) & ((plain > 10) | (skew < np.minimum(np.log(plain), 0.5))) & (plain > 1.2)
+    )
 
 
 def _width(found: dict[str, np.ndarray], log: np.ndarray) -> np.ndarray:

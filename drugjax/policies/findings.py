@@ -3,31 +3,21 @@
 import math
 from collections.abc import Mapping
 
+from drugjax.checks.trust import listed
 from drugjax.policies.comparison import Comparison
 from drugjax.policies.estimates import summary
 from drugjax.policies.information import MIN_DRAWS
 from drugjax.policies.problem import COST, QALYS
+from drugjax.rounding import amount, with_interval
 
 _SCENARIOS_IN_WORDS = 6
 _LEVERS_IN_WORDS = 8
 Summary = Mapping[str, float]
 
 
-def amount(value: float) -> str:
-    """Three significant digits, with large numbers in words."""
-    value = float(f"{value:.3g}") + 0.0
-    for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
-        if size <= abs(value) < 1000 * size:
-            return f"{value / size:.3g} {word}"
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
-
-
-def _money(found: Comparison, value: float) -> str:
-    return f"{amount(value)} {found.problem.about.get('currency', '')}".strip()
-
-
-def _listed(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+def _money(found: Comparison, value: float | str) -> str:
+    figure = value if isinstance(value, str) else amount(value)
+    return f"{figure} {found.problem.about.get('currency', '')}".strip()
 
 
 def _chance(probability: float) -> str:
@@ -42,19 +32,21 @@ def _change(found: Comparison, outcome: str, difference: Summary) -> str:
         return f"leaves {word} the same"
     sign = math.copysign(1, difference["mean"])
     low, high = sorted(sign * difference[end] for end in ("lower", "upper"))
-    interval = f" ({amount(low)} to {amount(high)})" if amount(low) != amount(high) else ""
-    size = abs(difference["mean"])
+    size, interval = amount(abs(difference["mean"])), ""
+    if amount(low, 6) != amount(high, 6):
+        size, *ends = with_interval(abs(difference["mean"]), low, high)
+        interval = f" ({' to '.join(ends)})"
     if outcome == COST:
         verb = "costs an extra" if sign > 0 else "saves"
         return f"{verb} {_money(found, size)}{interval}"
     if outcome == QALYS:
-        return f"{'gains' if sign > 0 else 'loses'} {amount(size)} QALYs{interval}"
-    return f"{'raises' if sign > 0 else 'lowers'} {word} by {amount(size)}{interval}"
+        return f"{'gains' if sign > 0 else 'loses'} {size} QALYs{interval}"
+    return f"{'raises' if sign > 0 else 'lowers'} {word} by {size}{interval}"
 
 
 def _changes(found: Comparison, differences: Mapping[str, Summary]) -> str:
     order = sorted(differences, key=lambda name: (name == COST, name == QALYS))
-    return _listed([_change(found, name, differences[name]) for name in order])
+    return listed([_change(found, name, differences[name]) for name in order])
 
 
 def _against_comparator(found: Comparison, name: str) -> str:
@@ -81,14 +73,15 @@ def _choice(found: Comparison) -> list[str]:
     price = f"If a QALY is worth {_money(found, found.problem.threshold)}"
     if not lead["mean"]:
         return [f'{price}, "{best}" and "{other}" are equally good choices.']
+    size, low, high = with_interval(*(float(lead[key]) for key in ("mean", "lower", "upper")))
     sentence = (
         f'{price}, the best choice is "{best}": its net benefit is above that of "{other}" by '
-        f"{_money(found, float(lead['mean']))}"
+        f"{_money(found, size if found.count > 1 else float(lead['mean']))}"
     )
     if found.count == 1:
         return [f"{sentence}."]
     sentence += (
-        f" (95% interval {amount(float(lead['lower']))} to {amount(float(lead['upper']))}), and "
+        f" (95% interval {low} to {high}), and "
         f"the chance that it is the best is {_chance(found.acceptability[best])}."
     )
     if lead["mean"] < 2 * lead["mc_error"]:
@@ -111,7 +104,7 @@ def _dominance(found: Comparison) -> list[str]:
     ]
     cheapest = found.frontier[0]["scenario"] if steps else ""
     ladder = [f'From the cheapest, "{cheapest}", the efficient way up is {", then ".join(steps)}.']
-    ruled_out = [reasons[kind].format(_listed(names)) for kind, names in groups.items() if names]
+    ruled_out = [reasons[kind].format(listed(names)) for kind, names in groups.items() if names]
     return ladder * bool(steps) + ruled_out if len(found.names) > 2 else []
 
 
@@ -134,7 +127,7 @@ def _allocation(found: Comparison) -> list[str]:
     if asked is None or best is None:
         return []
     levers = [f"{name} = {value:.3g}" for name, value in best.values.items()]
-    chosen = _listed(levers) if len(levers) <= _LEVERS_IN_WORDS else "the levers in the table"
+    chosen = listed(levers) if len(levers) <= _LEVERS_IN_WORDS else "the levers in the table"
     sentences = [
         f"The best use found for a budget of {_money(found, asked.budget)} is {chosen}. Against "
         f'"{found.names[0]}", that {_changes(found, best.differences)}.'
@@ -165,7 +158,7 @@ def findings(found: Comparison) -> list[str]:
     if not others:
         totals = found.scenarios[found.names[0]]
         means = [f"{name} {amount(one['mean'])}" for name, one in totals.items()]
-        sentences.append(f'Under "{found.names[0]}", the means are {_listed(means)}.')
+        sentences.append(f'Under "{found.names[0]}", the means are {listed(means)}.')
     if found.with_chance:
         for name in others[:_SCENARIOS_IN_WORDS]:
             changes = _changes(found, found.with_chance["differences"][name])

@@ -1,7 +1,7 @@
 """The pieces of a report: sections made of sentences, tables, figures and equations."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,8 @@ from drugjax.reports.cutting import Cut, Image, cut, data_address, image_of
 from drugjax.rounding import amount, with_interval
 
 LOWER, UPPER = "2.5%", "97.5%"
+MEDIAN = ("median", LOWER, UPPER)
+_SPARE_ROWS = 3  # too few to be worth leaving out
 Format = Callable[[float], str]
 
 
@@ -44,28 +46,35 @@ def as_time(value: float) -> str:
     return f"{value:.7g}"
 
 
-def interval_cells(middle: float, lower: float, upper: float) -> tuple[str, ...]:
-    """An estimate that can only be a calendar year has no comma."""
-    found = with_interval(middle, lower, upper)
-    return tuple(own.replace(",", "") for own in found) if 1900 < lower < upper < 2100 else found
+def _rounded(values: list[float]) -> list[str]:
+    """An interval's two ends, after its middle if it has one. A calendar year has no comma."""
+    *middle, lower, upper = values
+    found = with_interval(middle[0] if middle else (lower + upper) / 2, lower, upper)
+    comma = "," * (not 1900 < lower < upper < 2100)
+    return [text.replace(",", comma) for text in found[-len(values) :]]
 
 
 @dataclass(frozen=True)
 class Table:
     """The CSV has every row and every digit. The page and the LaTeX show `most` rows, with the
-    column `estimate` and its interval rounded together, and other columns by their `formats`.
+    columns of each of `intervals` rounded together, and other columns by their `formats`.
     """
 
     caption: str
     frame: pd.DataFrame
     most: int | None = None
-    estimate: str | None = None
+    intervals: Sequence[tuple[str, ...]] = ()
     formats: Mapping[str, Format] = field(default_factory=dict)
     kind = "table"
 
     @property
     def headings(self) -> list[str]:
         return [str(name) for name in self.frame.columns]
+
+    @property
+    def _length(self) -> int:
+        count = len(self.frame)
+        return self.most if self.most is not None and count > self.most + _SPARE_ROWS else count
 
     def _texts(self, row: list[Any]) -> list[str]:
         headings = self.headings
@@ -75,25 +84,23 @@ class Table:
             else shown(value)
             for name, value in zip(headings, row, strict=True)
         ]
-        if {self.estimate, LOWER, UPPER} <= set(headings):
-            places = [headings.index(str(name)) for name in (self.estimate, LOWER, UPPER)]
-            if all(math.isfinite(row[place]) for place in places):
-                for place, text in zip(
-                    places, interval_cells(*(row[i] for i in places)), strict=True
-                ):
+        for names in self.intervals:
+            places = [headings.index(name) for name in names if name in headings]
+            if len(places) == len(names) and all(math.isfinite(row[place]) for place in places):
+                for place, text in zip(places, _rounded([row[i] for i in places]), strict=True):
                     texts[place] = text
         return texts
 
     @cached_property
     def rows(self) -> list[list[tuple[str, bool]]]:
         """Each cell's text, and whether its column holds numbers."""
-        cells = self.frame.iloc[: self.most].astype(object).to_numpy()
+        cells = self.frame.iloc[: self._length].astype(object).to_numpy()
         numeric = [any(not isinstance(value, str) for value in column) for column in cells.T]
         return [list(zip(self._texts(list(row)), numeric, strict=True)) for row in cells]
 
     @property
     def note(self) -> str:
-        is_cut = self.most is not None and len(self.frame) > self.most
+        is_cut = len(self.frame) > self._length
         return f" The first {self.most} of {len(self.frame):,} rows; the CSV has all." * is_cut
 
     @property

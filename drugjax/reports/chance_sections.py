@@ -14,10 +14,6 @@ from drugjax.rounding import amount
 
 RUNS, JUMPS = 200, 200_000
 _MOST_PEOPLE, _MOST_CELLS, _MOST_ROWS = 20_000, 64, 12
-_DYING_OUT = (
-    "The probability that use dies out by chance while users are few: from one user in each "
-    "place, and from the initial state."
-)
 
 
 def require_people(model: Model) -> None:
@@ -51,19 +47,24 @@ def dying_out(section: Section, found: Extinction) -> None:
         **{f"one user in {n}": p for n, p in found.per_user.items()},
     }
     frame = named(pd.Series(rows, dtype=float).to_frame("probability"), "from")
+    caption = "The probability that use dies out by chance, while users are few."
     section.blocks += [
-        Table(_DYING_OUT, frame, _MOST_ROWS, formats={"probability": decimals(3)}),
+        Table(caption, frame, _MOST_ROWS, formats={"probability": decimals(3)}),
         " ".join(found.notes),
     ]
 
 
 def posterior_dying_out(section: Section, found: pd.DataFrame) -> None:
-    table = found.iloc[np.roll(np.arange(len(found)), 1)].round(12)
-    table = table.set_axis(["the initial state", *(f"one user in {n}" for n in found.index[:-1])])
-    table = named(table.rename(columns={"lower": LOWER, "upper": UPPER}), "from")
+    # A fit's initial state is of another time than its R0 may be, and seldom has few users.
+    table = found.iloc[:-1].rename(columns={"lower": LOWER, "upper": UPPER})
+    notes = [note for note in found.attrs["notes"] if "from the start" not in note]
+    if len(notes) > 1 and notes[0].endswith(":") and notes[1].startswith("Random runs"):
+        del notes[:2]
+    formats = dict.fromkeys(table, decimals(2))
+    caption = "The probability that the use which one user starts dies out by chance."
     section.blocks += [
-        Table(_DYING_OUT, table, _MOST_ROWS, formats=dict.fromkeys(table, decimals(2))),
-        " ".join(found.attrs["notes"]),
+        Table(caption, named(table, "one user in"), _MOST_ROWS, formats=formats),
+        " ".join(notes),
     ]
 
 

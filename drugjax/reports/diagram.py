@@ -194,10 +194,13 @@ def draw_diagram(model: Model, notes: list[str]) -> Figure:
     for source, target, kind in edges:
         if source and target:
             twins = sum({source, target} == {a, b} for a, b, _ in edges) > 1
+            across, up = places[target] - places[source]
+            # Where there is room, upright twins part far enough for their labels.
+            upright = 1 + 1.3 * (len(names) <= 4 and abs(up) > abs(across))
             arcs[source, target, kind] = (
                 places[source],
                 places[target],
-                _BENDS[kind] * twins,
+                _BENDS[kind] * twins * upright,
             )
         else:
             angle = angles[source or target] + (0.45 if source else -0.45) * (

@@ -10,7 +10,7 @@ from drugjax.checks.posterior import Posterior
 from drugjax.checks.trust import listed
 from drugjax.checks.versions import in_words, versions
 from drugjax.reports.blocks import Quotation, Section
-from drugjax.reports.methods import SOLVER, counted, model_sentences, r0_sentence
+from drugjax.reports.methods import counted, model_sentences, r0_sentence, solver_words
 
 _APPROXIMATIONS = {
     "map": "a normal distribution at its mode, on the unbounded scale",
@@ -108,8 +108,9 @@ def of_fit(section: Section, fit: Posterior) -> None:
     held = "" if calibration.r0_at is None else f" and the rates of time {calibration.r0_at:g}"
     sentences = [
         *model_sentences(calibration.model),
-        f"The equations were solved from time {calibration.start:g} {SOLVER} "
-        f"{np.format_float_scientific(RTOL, trim='-', exp_digits=1)}.",
+        f"The equations were solved from time {calibration.start:g} "
+        f"{solver_words(RTOL, may_be_stiff=record.solver != 'explicit')}.",
+        *[f"Data: {calibration.sources.rstrip('.')}."] * bool(calibration.sources),
         *_likelihood(calibration),
         *_priors(fit),
         *_sampler(fit),

@@ -45,6 +45,8 @@ def _against_observed(ax: Any, one: Observe, draws: np.ndarray) -> None:
     if len(values) and values.min() >= 0 and values.max() > 30 * max(values.min(), 1):
         ax.set_xscale("symlog", linthresh=1)
         ax.set_yscale("symlog", linthresh=1)
+        style.plain_ticks(ax.xaxis)
+        style.plain_ticks(ax.yaxis)
     ax.set(xlabel=style.wrapped(f"{one.name}, observed", 36), ylabel="predicted")
 
 
@@ -63,6 +65,10 @@ def plot_predictive(posterior: Posterior) -> Figure:
                 continue
             band(ax, one.times, draws, 0, "median and 95% band")
             data_marks(ax, one, slice(None), "observed", 4)
+            values = np.asarray(one.values)[~one.censored]
+            if len(values) and values.min() > 0 and ax.dataLim.y1 > 30 * values.max():
+                ax.set_ylim(values.min() / 30, 2 * ax.dataLim.y1)
+                style.few_ticks(ax, "y", True, 4)
             ax.set_ylabel(style.wrapped(one.name, 26))
             time_axis(ax, calibration.model.time_unit)
         if snapshot:

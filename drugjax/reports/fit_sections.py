@@ -12,10 +12,12 @@ from drugjax.checks.posterior import Posterior
 from drugjax.checks.predict import with_predictions
 from drugjax.checks.run import Progress
 from drugjax.checks.summary import extremes
+from drugjax.checks.trust import listed
 from drugjax.errors import InputError
 from drugjax.model.model import parameter_info
 from drugjax.reports.blocks import (
     LOWER,
+    MEDIAN,
     UPPER,
     Picture,
     Section,
@@ -33,8 +35,9 @@ from drugjax.reports.levers import lever_sentence
 from drugjax.reports.prior_plots import plot_pairs, plot_prior_posterior, plot_priors
 from drugjax.reports.r0_plots import plot_indices
 from drugjax.reports.structure_sections import span
-from drugjax.rounding import amount
+from drugjax.rounding import amount, estimate
 
+_PRIOR = (f"prior {LOWER}", f"prior {UPPER}")
 _HEADINGS = {
     "lower": LOWER,
     "upper": UPPER,
@@ -42,7 +45,8 @@ _HEADINGS = {
     "p_largest": "P(largest)",
     "ess_bulk": "bulk ESS",
     "r_hat": "R-hat",
-    "prior_median": "prior median",
+    "prior_lower": _PRIOR[0],
+    "prior_upper": _PRIOR[1],
     "r0_change_percent": "change in R0 (%)",
     "se": "standard error",
 }
@@ -50,15 +54,16 @@ _FORMATS = {
     **dict.fromkeys(("P(R0 > 1)", "P(largest)", "correlation"), decimals(2)),
     **dict.fromkeys(("narrowing", "information"), digits(2)),
     **dict.fromkeys(("change in R0 (%)", "standard error"), decimals(1)),
-    "prior median": digits(3),
     "bulk ESS": decimals(0),
     "R-hat": decimals(3),
 }
-_MOST_ROWS, _PAIRS_LISTED, _PAIRS_DRAWN = 12, 8, 3
+_MOST_ROWS, _PAIRS_LISTED, _PAIRS_DRAWN, _MOST_IN_WORDS = 12, 8, 3, 6
 
 
 def _table(caption: str, frame: pd.DataFrame, heading: str, most: int | None = None) -> Table:
-    return Table(caption, named(frame.rename(columns=_HEADINGS), heading), most, "median", _FORMATS)
+    return Table(
+        caption, named(frame.rename(columns=_HEADINGS), heading), most, [MEDIAN, _PRIOR], _FORMATS
+    )
 
 
 def _prior_pictures(fit: Posterior) -> list[Picture]:
@@ -82,16 +87,48 @@ def _prior_pictures(fit: Posterior) -> list[Picture]:
     return found
 
 
+def _in_words(fit: Posterior) -> list[str]:
+    """The answer of a fit that has no R0: its best known single numbers, and its levels' range."""
+    table, layout = fit._summary, fit._program.layout
+
+    def described(row: pd.Series) -> str:
+        return estimate(row["median"], row["lower"], row["upper"])
+
+    single = table[table.index.isin(layout.with_priors)]
+    best = single[single.index.isin(single["narrowing"].nlargest(_MOST_IN_WORDS).index)]
+    parts = [f"{name} is {described(row)}" for name, row in best.iterrows()]
+    found = [f"In the posterior, {listed(parts)}."] if parts else []
+    for block in (own for own in layout.blocks if own.size > 1 and not own.walk):
+        rows = table[table["quantity"] == stored_name(block.name)].sort_values("median")
+        if len(rows):
+            found.append(
+                f"The lowest of {block.name} is {rows.index[0]}, at {described(rows.iloc[0])}, and "
+                f"the highest is {rows.index[-1]}, at {described(rows.iloc[-1])}."
+            )
+    return found
+
+
 def estimates(section: Section, fit: Posterior) -> None:
     section.headlines += [f"Do not trust this fit: {problem}." for problem in fit.problems]
     if fit.record.method != "nuts":
         section.headlines.append(findings.diagnostics_sentence(fit))
-    section.headlines += [" ".join(findings.r0_sentences(fit)), *pressed_bounds(fit)]
+    on_r0 = " ".join(findings.r0_sentences(fit))
+    section.headlines += [*([] if "R0" in fit._summary.index else _in_words(fit)), on_r0]
+    section.headlines += pressed_bounds(fit)
     every = fit._summary
     brief = extremes(every)
     # The page shows the first rows, and the CSV has the other cells after them.
     table = pd.concat([brief, every.drop(brief.index)])
-    columns = ["median", "lower", "upper", "prior_median", "narrowing", "ess_bulk", "r_hat"]
+    columns = [
+        "median",
+        "lower",
+        "upper",
+        "prior_lower",
+        "prior_upper",
+        "narrowing",
+        "ess_bulk",
+        "r_hat",
+    ]
     caption = (
         "The posterior. Narrowing is the width of the prior's 95% interval over the posterior's, "
         "on the scale on which each is plotted: 1 if the data did not narrow it."
@@ -107,9 +144,7 @@ def correlations(section: Section, fit: Posterior) -> None:
     blocks, pairs = fit._program.layout.blocks, strongest_correlations(fit)
     but = ", apart from the random walks" * any(block.walk for block in blocks)
     if len(pairs):
-        caption = (
-            "Draws of the most correlated unknowns. The data tell less of each than of the pair."
-        )
+        caption = "Draws of the most correlated unknowns, under their rank correlation."
         section.blocks += [
             Picture(caption, plot_pairs(fit, pairs.head(_PAIRS_DRAWN))),
             Table(f"The strongest rank correlations{but}.", pairs, _PAIRS_LISTED, formats=_FORMATS),
@@ -119,7 +154,11 @@ def correlations(section: Section, fit: Posterior) -> None:
 
 
 def diagnostics(section: Section, fit: Posterior) -> None:
-    section.blocks += [findings.diagnostics_sentence(fit), " ".join(findings.cautions(fit))]
+    passed = "The chains passed their checks. " * (fit.converged and fit.record.method == "nuts")
+    section.blocks += [
+        passed + findings.diagnostics_sentence(fit),
+        " ".join(findings.cautions(fit)),
+    ]
 
 
 def predictions(section: Section, fit: Posterior) -> None:
@@ -158,17 +197,20 @@ def indices(section: Section, fit: Posterior) -> None:
     whole = every[~every.index.str.endswith("]")]
     table = whole.dropna()
     if missing := list(whole.index.difference(table.index)):
-        section.blocks.append(f"There is no index of R0 by {findings.listed(missing)}.")
+        section.blocks.append(f"There is no index of R0 by {listed(missing)}.")
     likeliest = table.index[table["p_largest"] >= table["p_largest"].max() - 1e-9]
     chance = table["p_largest"][likeliest].sum()
     verb = "moves R0 most" if len(likeliest) == 1 else "tie for moving R0 most"
     section.headlines.append(
         f"{lever_sentence(fit.calibration.model, table['median'])} "
-        f"{findings.listed(list(likeliest))} {verb}, with probability "
+        f"{listed(list(likeliest))} {verb}, with probability "
         f"{findings.probability(chance).removeprefix('= ')}."
     )
     section.blocks += [
-        Picture("Indices of R0 over the posterior.", plot_indices(table)),
+        Picture(
+            "Indices of R0 over the posterior, each with the other parameters held.",
+            plot_indices(table),
+        ),
         _table(
             "Indices of R0, and the probability that each is the largest in size. Ties share it.",
             table.round(9),
@@ -186,10 +228,11 @@ def unknowns(section: Section, fit: Posterior) -> None:
     section.blocks += found.findings()
     if found.directions is not None:
         caption = (
-            "Directions of the Fisher information, as multiples of the prior's. Below 1, the "
+            "Directions of the Fisher information, weakest first, as multiples of the "
+            "prior's. Below 1, the "
             "prior says more than the data."
         )
-        section.blocks.append(Table(caption, found.directions, formats=_FORMATS))
+        section.blocks.append(Table(caption, found.directions, _PAIRS_LISTED, formats=_FORMATS))
 
 
 def _specification(fit: Posterior) -> Table:
@@ -218,5 +261,10 @@ def _specification(fit: Posterior) -> Table:
 def assumptions(section: Section, fit: Posterior) -> None:
     calibration = fit.calibration
     section.blocks += [f"Data: {calibration.sources}"] * bool(calibration.sources)
-    section.blocks += [f"{one.summary()}." for one in calibration.observe]
-    section.blocks += [findings.assumption(calibration), _specification(fit)]
+    rows = [
+        (one.name, one.summary().removeprefix(f"{one.name}: "), str(one.likelihood))
+        for one in calibration.observe
+    ]
+    series = Table("The series.", pd.DataFrame(rows, columns=["series", "as read", "likelihood"]))
+    section.blocks += [series] * bool(rows)
+    section.blocks += [findings.assumption(calibration.replace(observe=())), _specification(fit)]

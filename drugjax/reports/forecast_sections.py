@@ -18,7 +18,7 @@ from drugjax.checks.trust import listed
 from drugjax.errors import InputError
 from drugjax.model.model import Model, equations_of
 from drugjax.model.parser import finite_number
-from drugjax.reports.blocks import LOWER, UPPER, Picture, Section, Table, as_time
+from drugjax.reports.blocks import LOWER, MEDIAN, UPPER, Picture, Section, Table, as_time
 from drugjax.reports.forecast_plots import plot_compartments, plot_posterior_r_t, plot_series
 from drugjax.reports.meanings import people_in, scale_of, unit_of
 from drugjax.reports.model_sections import R_T
@@ -87,7 +87,7 @@ def _table(ahead: Forecast, paths: Paths, since: float) -> Table:
     ]
     frame = pd.concat(frames).dropna().rename(columns={"lower": LOWER, "upper": UPPER})
     caption = "At the end of the fit, and of the forecast."
-    return Table(caption, frame, _MOST_ROWS, "median", {"time": as_time})
+    return Table(caption, frame, _MOST_ROWS, [MEDIAN], {"time": as_time})
 
 
 def _headline(fit: Posterior, ahead: Forecast, paths: Paths) -> list[str]:

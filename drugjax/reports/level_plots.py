@@ -208,5 +208,5 @@ def plot_walks(posterior: Posterior, names: Sequence[str] | None = None) -> Figu
         )
         ax.set_ylabel(style.wrapped(str(variable.name), 30))
         time_axis(ax, calibration.model.time_unit)
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(frameon=False, fontsize="small", loc="upper left")
     return figure

@@ -1,12 +1,18 @@
 """A paragraph on a model's methods, to paste into a paper."""
 
+import numpy as np
+
 from drugjax.analysis.drug_free import why_no_r0
 from drugjax.checks.trust import listed
 from drugjax.checks.versions import in_words, versions
 from drugjax.model.model import Model, equations_of, title_of
 from drugjax.reports.blocks import Quotation, Section
 
-SOLVER = "by Tsitouras's adaptive 5(4) method, or by RODAS where stiff, at a relative tolerance of"
+
+def solver_words(tolerance: float, may_be_stiff: bool) -> str:
+    written = np.format_float_scientific(tolerance, trim="-", exp_digits=1)
+    stiff = ", or by RODAS where stiff" * may_be_stiff
+    return f"by Tsitouras's adaptive 5(4) method{stiff}, at a relative tolerance of {written}"
 
 
 def counted(count: int, noun: str) -> str:
@@ -49,7 +55,7 @@ def of_model(section: Section, model: Model) -> None:
     sentences = [
         *model_sentences(model),
         "Every parameter and initial value was taken as given.",
-        f"The equations were solved {SOLVER} 1e-8.",
+        f"The equations were solved {solver_words(1e-8, may_be_stiff=True)}.",
     ]
     if not why_no_r0(equations_of(model)):
         sentences += [

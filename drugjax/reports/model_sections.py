@@ -201,6 +201,7 @@ def long_run_indices(section: Section, model: Model) -> None:
 
 def confounding(section: Section, model: Model) -> None:
     found = model_identifiability(model)
+    is_long = False
     if not found.sentences:
         section.blocks += found.findings() if model.parameters else []
     for line in found.sentences:
@@ -208,13 +209,16 @@ def confounding(section: Section, model: Model) -> None:
             section.blocks.append(line)
             continue
         if len(line) > _LONGEST_HEADLINE:
-            section.blocks.append(f"With every compartment observed exactly: {line}")
+            is_long = True
             words = set(re.findall(r"\w+", re.sub(r"\[.*?\]", "", line)))
             names = listed([name for name in model.parameters if name in words] or ["values"])
-            line = f"only combinations of {names} are determined; they are listed below."
+            line = f"only combinations of {names} are determined."
         section.headlines.append(
             f"Even with every compartment observed exactly, {line[0].lower()}{line[1:]}"
         )
+    if is_long and found.combinations:
+        frame = pd.DataFrame({"combination": found.combinations})
+        section.blocks.append(Table("What data could determine.", frame, _MOST_ROWS))
 
 
 def steady_states(section: Section, model: Model) -> None:
@@ -279,4 +283,18 @@ def branches(section: Section, model: Model) -> None:
 
 
 def stability_conditions(section: Section, model: Model) -> None:
-    section.blocks.append(" ".join(global_stability(model).findings()))
+    if r0(model) >= 1:
+        return
+    found = global_stability(model)
+    if found.conditions_hold:
+        section.blocks.append(" ".join(found.findings()))
+        return
+    failures = {
+        "without users, the population does not always return to it": found.h1_counterexample,
+        "in some states users grow faster than their linearisation": found.h2_counterexample,
+    }
+    reasons = listed([reason for reason, state in failures.items() if state is not None])
+    section.blocks.append(
+        "Whether every start leads to the drug-free state is left open. A sufficient condition for "
+        f"that fails: {reasons}."
+    )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 import jinja2
 
+from drugjax.checks.trust import listed
 from drugjax.errors import DrugjaxWarning, InputError, NumericalError
 from drugjax.reports.blocks import Section
 
@@ -30,7 +31,7 @@ def _left_out(failures: Mapping[str, str], headlines: Iterable[str]) -> Section:
     for name, reason in failures.items():
         brief = reason.partition(", because")[0] if _gist(reason) in explained else reason
         groups.setdefault(_gist(reason), (brief, []))[1].append(name)
-    lines = [f"{'; '.join(names)}: left out, as {reason}." for reason, names in groups.values()]
+    lines = [f"{listed(names)}: {reason}." for reason, names in groups.values()]
     return Section("Left out", [own[0].upper() + own[1:] for own in lines])
 
 

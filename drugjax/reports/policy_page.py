@@ -13,11 +13,12 @@ from drugjax.calibration.priors import as_prior
 from drugjax.checks.versions import in_words, versions
 from drugjax.model.model import title_of
 from drugjax.policies.comparison import Comparison
-from drugjax.policies.findings import amount, findings
+from drugjax.policies.findings import findings
 from drugjax.reports import policy_plots as plots
 from drugjax.reports import structure_sections as structure
-from drugjax.reports.blocks import Picture, Section, Table, decimals, digits
+from drugjax.reports.blocks import LOWER, UPPER, Picture, Section, Table, decimals, digits
 from drugjax.reports.page import build, page_html
+from drugjax.rounding import amount
 
 _ROWS_SHOWN = 12
 _MAX_ROWS = 300
@@ -32,13 +33,15 @@ _HEADINGS = {
     "icer_mc_error": "MC error per QALY",
     "acceptability": "chance best",
     "acceptability_mc_error": "its MC error",
-    "lower": "2.5%",
-    "upper": "97.5%",
+    "lower": LOWER,
+    "upper": UPPER,
+    "value": "mean",
     "marginal": "one more unit buys",
 }
 _ANSWER_FIRST = [
     *("scenario", "icer", "status", "extra_cost", "extra_qalys", "cost", "qalys", "icer_mc_error")
 ]
+_THRESHOLD = " The grey line is the threshold."
 Frames = Mapping[str, pd.DataFrame]
 
 
@@ -52,7 +55,9 @@ def _table(found: Comparison, caption: str, frame: pd.DataFrame, by_chance: bool
     formats |= dict.fromkeys(("acceptability", "acceptability_mc_error"), decimals(2))
     formats = {_HEADINGS.get(name, name): own for name, own in formats.items()}
     middle = "difference" if "difference" in shown else "mean"
-    return Table(caption, shown.rename(columns=_HEADINGS), _MAX_ROWS, middle, formats)
+    return Table(
+        caption, shown.rename(columns=_HEADINGS), _MAX_ROWS, [(middle, LOWER, UPPER)], formats
+    )
 
 
 def _outcomes(found: Comparison, frames: Frames) -> Section:
@@ -100,6 +105,7 @@ def _value_for_money(found: Comparison, frames: Frames) -> Section:
         section.blocks.append(_table(found, caption, frames["net_benefit"]))
     if found.count > 1:
         caption = "Acceptability curves: how the best choice depends on what a QALY is worth."
+        caption += _THRESHOLD * (threshold is not None)
         section.blocks.append(Picture(caption, plots.plot_acceptability(found)))
     return section
 
@@ -116,7 +122,9 @@ def _information(found: Comparison, frames: Frames) -> Section:
                 f"(EVPPI). These do not add up.{rest}",
                 table.head(_ROWS_SHOWN),
             ),
-            Picture("The worth of removing all uncertainty.", plots.plot_information(found)),
+            Picture(
+                f"The worth of removing all uncertainty.{_THRESHOLD}", plots.plot_information(found)
+            ),
         ]
     return section
 
@@ -139,7 +147,9 @@ def _budget(found: Comparison, frames: Frames) -> Section:
             {c.name: c for c in asked.allocate.changes},
         ),
         Picture(
-            f"What the best levers achieve as the budget grows: {goal}.", plots.plot_budget(found)
+            f"What the best levers achieve as the budget grows: {goal}, with its 95% "
+            "interval. The grey line is the budget.",
+            plots.plot_budget(found),
         ),
         _table(found, f"At other budgets. The difference is {goal}.", frames["budgets"]),
     ]
@@ -212,8 +222,8 @@ def _written(given: Any) -> str:
 
 
 def _value(value: ArrayLike) -> str:
-    low, high = np.min(value), np.max(value)
-    return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}, by level"
+    low, high = float(np.min(value)), float(np.max(value))
+    return amount(low, 6) if low == high else f"{amount(low, 6)} to {amount(high, 6)}, by level"
 
 
 def render(found: Comparison, frames: Frames) -> str:

@@ -8,7 +8,6 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from drugjax.errors import InputError
 from drugjax.policies.comparison import Comparison
-from drugjax.policies.findings import amount
 from drugjax.policies.problem import COST, QALYS
 from drugjax.reports.style import (
     GREY,
@@ -21,6 +20,7 @@ from drugjax.reports.style import (
     time_label,
     wrapped,
 )
+from drugjax.rounding import amount
 
 _POINTS_IN_CLOUD = 1000
 _MARKERS = "osD^vP*X"

@@ -88,11 +88,12 @@ def plot_prior_posterior(posterior: Posterior, name: str) -> Figure:
 
 
 def plot_priors(posterior: Posterior, names: Sequence[str]) -> Figure:
-    figure, axes = style.panels(len(names), columns=4, size=(2.6, 1.65))
+    figure, axes = style.panels(len(names), columns=4, size=(2.6, 1.75))
     for ax, name in zip(axes, names, strict=True):
         log = _draw(ax, posterior, name)
         style.few_ticks(ax, "x", log, 3)
-        ax.set_title(style.wrapped(name + " (log)" * log, 22), fontsize="medium")
+        ax.set_title(style.wrapped(name, 22), fontsize="medium")
+        ax.set_xlabel("log scale" * log, fontsize="small", color=style.GREY, labelpad=1)
     style.shared_legend(figure, axes[0])
     return figure
 
@@ -106,7 +107,7 @@ def plot_pairs(posterior: Posterior, pairs: pd.DataFrame) -> Figure:
         step = -(-len(x) // _DOTS)
         ax.plot(x[::step], y[::step], ".", color=style.BLUE, markersize=3, alpha=0.4, mew=0)
         for axis, name in zip("xy", stored, strict=True):
-            style.few_ticks(ax, axis, bool(posterior._summary["logarithmic"].get(name)), 3)
-        ax.set(xlabel=style.wrapped(names[0], 28), ylabel=style.wrapped(names[1], 22))
+            style.few_ticks(ax, axis, log := bool(posterior._summary["logarithmic"].get(name)), 3)
+            ax.set(**{f"{axis}label": style.wrapped(name + " (log scale)" * log, 26)})
         ax.set_title(f"{correlation:+.2f}", fontsize="medium")
     return figure

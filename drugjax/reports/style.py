@@ -8,7 +8,7 @@ from typing import Any
 
 import matplotlib.figure
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import Formatter, MaxNLocator, NullLocator
 
 from drugjax.errors import InputError
 from drugjax.files.output import require_writable, writing
@@ -65,15 +65,20 @@ def line_style(position: int) -> dict[str, Any]:
     }
 
 
-def _short(value: float, _: Any = None) -> str:
-    for size, letter in ((1e9, "bn"), (1e6, "M"), (1e4, "k")):
-        if abs(value) >= size:
-            return f"{value / (1e3 if letter == 'k' else size):.6g}{letter}"
-    return f"{value:.6g}"
+class _Short(Formatter):
+    """As in 40k or 1.2M. Thousands are short only beside larger ticks, so years stay years."""
+
+    def __call__(self, value: float, pos: int | None = None) -> str:
+        axis: Any = self.axis
+        thousands = 1e3 if max(map(abs, axis.get_view_interval())) >= 1e4 else math.inf
+        for size, letter in ((1e9, "bn"), (1e6, "M"), (thousands, "k")):
+            if size <= abs(value) < 1e13:
+                return f"{value / size:.6g}{letter}"
+        return f"{value:.6g}"
 
 
 def plain_ticks(axis: Any) -> None:
-    axis.set_major_formatter(FuncFormatter(_short))
+    axis.set_major_formatter(_Short())
 
 
 def _log_ticks(low: float, high: float, most: int) -> list[float]:
