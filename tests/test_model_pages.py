@@ -41,9 +41,9 @@ def test_a_few_levels_are_lines_and_their_labels_stay_text():
     assert {label.replace("$", r"\$") for label in LABELS} <= set(texts(figure))
     sections = [
         written(part, decay(LABELS))
-        for part in (structure_sections.diagram, structure_sections.values)
+        for part in (structure_sections.diagram, structure_sections.strata)
     ]
-    page = page_html("", "", [], sections)
+    page = page_html("", "", sections)
     assert "<script>" not in page and page.count("&lt;script&gt;") == 2
 
 
@@ -52,7 +52,7 @@ def test_many_levels_are_a_heat_map_and_a_long_table_says_that_it_is_cut():
     mesh = dj.plot_trajectories(model, 2001).axes[1].collections[0]
     expected = 100 * np.exp(-np.linspace(0.1, 1, 30))
     np.testing.assert_allclose(mesh.get_array()[:, -1], expected, rtol=1e-6)
-    (table,) = (own for own in written(structure_sections.values, model).blocks if own.most)
+    (table,) = (own for own in written(structure_sections.strata, model).blocks[1:])
     assert len(table.rows) == 12 and len(table.frame) == 30 and "12 of 30" in table.note
 
 

@@ -114,7 +114,7 @@ def test_the_best_use_of_the_budget_for_treatment(treatment):
 def test_names_stay_text_in_the_page_and_the_tables(treatment, tmp_path):
     page = treatment.save(tmp_path / "out").read_text(encoding="utf-8")
     assert "<img src=x" not in page and "<b>" not in page and "&lt;img src=x" in page
-    assert page.count("<img ") == 5 and "<b>" not in treatment._repr_html_()
+    assert page.count('class="panels"') == 5 and "<b>" not in treatment._repr_html_()
     for table in (tmp_path / "out").glob("*.csv"):
         cells = [cell for row in csv.reader(table.read_text("utf-8").splitlines()) for cell in row]
         assert not any(cell.startswith("=") for cell in cells), table

@@ -2,12 +2,14 @@ import base64
 import os
 import shutil
 
+import numpy as np
 import pytest
 from helpers import CLINICS, make
 
 import drugjax as dj
 from drugjax.papers.claims import prints_as
 from drugjax.reports.blocks import Table
+from drugjax.rounding import estimate
 
 pytestmark = pytest.mark.slow
 MARKUP = '<script>alert(1)</script><img src=x onerror="alert(2)"> $\\bad{$'
@@ -85,11 +87,17 @@ def test_parts_that_do_not_apply_are_left_out_with_a_reason(tmp_path):
     )
 
 
-def test_a_fits_report_has_its_posterior_and_other_drifts(indonesia, tmp_path):
+def test_a_fits_report_has_every_unknown_a_forecast_and_methods(indonesia, tmp_path):
     saved = dj.load_fit(indonesia.save(tmp_path))
-    text = dj.report(saved, tmp_path / "r.html", progress=False).read_text()
+    text = dj.report(saved, tmp_path / "r.html", until=2028, progress=False).read_text()
     assert indonesia.findings()[0].partition(",")[0] in text
-    assert "rests on the assumed drift" in text and "left out" not in text
+    assert all(f'alt="{name}"' in text for name in (*saved.calibration.priors, *"AHTR"))
+    assert "With the assumed drift at 2%" in text and "Left out" not in text
+    ahead = saved.forecast([2028]).states
+    users = np.quantile(sum(ahead[name][:, 0] for name in "AHTR"), [0.5, 0.025, 0.975])
+    assert f"forecast for time 2028 is {estimate(*users)}" in text
+    methods = text.partition("<blockquote>")[2]
+    assert all(part in methods for part in ("4 chains of 2,000", "tau ~ LogNormal", "numpyro"))
 
 
 @pytest.fixture(scope="module")

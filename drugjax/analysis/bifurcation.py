@@ -1,6 +1,5 @@
 """All the branches of equilibria as one parameter varies."""
 
-import functools
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -234,14 +233,15 @@ class _Reader:
 
     def __init__(self, family: Family, has_r0: bool) -> None:
         self.family, self.core = family, family.found.core
-        self.r0 = functools.cache(family.dial.r0) if has_r0 else lambda _: np.nan
+        self.r0 = family.dial.r0_over if has_r0 else lambda own: np.full(len(own), np.nan)
 
     def value(self, point: np.ndarray) -> float:
         return float(np.clip(self.family.value(point[-1]), self.family.low, self.family.high))
 
     def special(self, point: np.ndarray) -> SpecialPoint:
         state = Values.of(self.core.cells, point[:-1] * self.family.sizes, self.core)
-        return SpecialPoint(self.value(point), self.r0(self.value(point)), state)
+        value = self.value(point)
+        return SpecialPoint(value, float(self.r0(np.array([value]))[0]), state)
 
     def specials(self, points: list[np.ndarray]) -> list[SpecialPoint]:
         return [self.special(points[i]) for i in _apart(points)]
@@ -262,7 +262,7 @@ class _Reader:
             level = level_labels(core, core.independent)[curve.start.watched[0]]
         return Branch(
             values,
-            np.array([self.r0(value) for value in values]),
+            self.r0(values),
             pd.DataFrame(states, columns=list(core.cells)),
             np.array(curve.stable),
             bool(users.any() and not states[:, users].any()),
@@ -293,7 +293,7 @@ def bifurcation(model: Model, parameter: str, low: float, high: float) -> Bifurc
     seeds = [seed for found, v in zip(searches, values, strict=True) for seed in seeds_of(found, v)]
 
     no_r0 = why_no_r0(equations)
-    r0 = np.array([np.nan if no_r0 else dial.r0(value) for value in grid])
+    r0 = np.full(len(grid), np.nan) if no_r0 else dial.r0_over(grid)
     thresholds = [classify(dial, value, searches[0]) for value in crossings(dial, grid, r0)]
 
     states = [seed.state for seed in seeds] or [np.asarray(core_state(equations, dial.initial))]

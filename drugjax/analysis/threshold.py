@@ -51,6 +51,13 @@ class Dial(NamedTuple):
         inputs = self.at(value)
         return float(compiled_r0_at(*inputs, find_anchor(*inputs))[0].value)
 
+    def r0_over(self, values: np.ndarray) -> np.ndarray:
+        # Passing the other inputs to the device each time would cost as much as R0 does.
+        parameters, initial = jax.device_put((list(self.parameters), self.initial))
+        parameters[self.position] = self.parameters[self.position]
+        held = self._replace(parameters=tuple(parameters), initial=initial)
+        return np.array([held.r0(value) for value in values])
+
 
 def crossings(dial: Dial, values: np.ndarray, r0: np.ndarray) -> list[float]:
     """The values at which R0 passes through 1, between those at which it is known."""

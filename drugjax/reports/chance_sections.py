@@ -38,7 +38,7 @@ def times_for_runs(model: Model, until: float) -> np.ndarray:
 
 
 def dying_out(section: Section, found: Extinction) -> None:
-    if found.r0 <= 1:
+    if float(found.r0) <= 1:
         # The other notes are on figures that are all 1.
         section.blocks.append(found.notes[0].removeprefix("This is a poor guide: "))
         return

@@ -35,7 +35,9 @@ def _times(model: Model, until: float) -> np.ndarray:
 
 
 def _shown(model: Model, solved: Trajectory, label: str) -> np.ndarray:
-    return np.asarray(solved[label]) * scale_of(model, label)
+    return np.asarray(solved.values)[
+        :, np.ravel(equations_of(model).with_tallies().places(label))
+    ].sum(1) * scale_of(model, label)
 
 
 def _chosen(model: Model, compartments: Sequence[str] | None) -> list[str]:

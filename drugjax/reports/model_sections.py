@@ -269,7 +269,8 @@ def branches(section: Section, model: Model) -> None:
     if own < 0:
         raise InputError(f"{name} is negative; choose its range with the bifurcation command")
     crossing = own * float(r0(model)) ** np.clip(-1 / index, -5, 5)
-    low, high = np.clip([0.05 * min(own, crossing), 2 * max(own, crossing)], *limits[name_in(name)])
+    ends = [0.05 * min(own, crossing), 2.5 * max(own, crossing)]
+    low, high = np.clip(ends, *limits[name_in(name)])
     result = bifurcation(model, name, low, high)
     section.blocks += [
         *result.findings(),
@@ -283,7 +284,7 @@ def branches(section: Section, model: Model) -> None:
 
 
 def stability_conditions(section: Section, model: Model) -> None:
-    if r0(model) >= 1:
+    if float(r0(model)) >= 1:
         return
     found = global_stability(model)
     if found.conditions_hold:
