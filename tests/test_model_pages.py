@@ -63,6 +63,7 @@ def test_a_factor_is_plotted_at_several_values():
 
 def test_the_diagram_accounts_for_every_flow_and_event():
     ages = " ".join(texts(dj.plot_diagram(dj.load_model(CASES / "ages" / "model.toml"))))
+    ages = ages.replace("\n", " ")
     assert all(word in ages for word in ("entry", "ageing", "leaving", "death", "sex (2 levels)"))
     campaign = texts(dj.plot_diagram(dj.load_model(CASES / "campaign" / "model.toml")))
     assert {"amnesty", "release", "event"} <= set(campaign)

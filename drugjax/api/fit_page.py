@@ -13,7 +13,7 @@ from drugjax.reports import chance_sections, fit_methods, fit_sections, forecast
 from drugjax.reports import model_sections as results
 from drugjax.reports import structure_sections as structure
 from drugjax.reports.blocks import Section
-from drugjax.reports.page import Part, build, page_html
+from drugjax.reports.page import Part, Plan, build, page_html
 
 
 def fit_page(fit: Fit, until: float | None, refit: bool, progress: Progress) -> str:
@@ -42,7 +42,7 @@ def fit_page(fit: Fit, until: float | None, refit: bool, progress: Progress) -> 
         chance_sections.require_people(centre())
         chance_sections.posterior_dying_out(section, posterior_extinction(fit))
 
-    plan = {
+    plan: Plan = {
         "The model": {
             "the diagram": written(structure.diagram),
             "the equations": written(structure.formulas),

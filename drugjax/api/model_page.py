@@ -11,7 +11,7 @@ from drugjax.reports import chance_sections, methods
 from drugjax.reports import model_sections as results
 from drugjax.reports import structure_sections as structure
 from drugjax.reports.blocks import Section
-from drugjax.reports.page import build, page_html
+from drugjax.reports.page import Plan, build, page_html
 
 
 def _last_time(model: Model) -> float:
@@ -33,9 +33,9 @@ def _random_runs(section: Section, model: Model, until: float) -> None:
 
 
 def model_page(model: Model, until: float | None, progress: Callable[[str, float], None]) -> str:
-    end = {"until": _last_time(model) if until is None else until}
+    end = _last_time(model) if until is None else until
     part = functools.partial(functools.partial, model=model)
-    plan = {
+    plan: Plan = {
         "The model": {
             "the diagram": part(structure.diagram),
             "the equations": part(structure.formulas),
@@ -43,13 +43,13 @@ def model_page(model: Model, until: float | None, progress: Callable[[str, float
         },
         "Strata": {"the strata": part(structure.strata)},
         "Inputs and events": {
-            "the inputs": part(structure.inputs, **end),
+            "the inputs": part(structure.inputs, until=end),
             "the events": part(structure.events),
         },
         "R0": {"R0": part(results.r0_headline)},
         "Through time": {
-            "the trajectories": part(results.trajectories, **end),
-            "the effective reproduction number": part(results.effective, **end),
+            "the trajectories": part(results.trajectories, until=end),
+            "the effective reproduction number": part(results.effective, until=end),
         },
         "Sensitivities": {
             "indices of R0": part(results.local_indices),
@@ -64,7 +64,7 @@ def model_page(model: Model, until: float | None, progress: Callable[[str, float
         },
         "Chance": {
             "the chance that use dies out early": part(_dying_out),
-            "random runs": part(_random_runs, **end),
+            "random runs": part(_random_runs, until=end),
         },
         "What data could not tell": {"identifiability": part(results.confounding)},
         "Methods": {"the methods": part(methods.of_model)},

@@ -31,17 +31,18 @@ def report(
     if Path(out).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: a report is saved as .html")
     require_writable(out, force)
+    if not hasattr(subject, "record"):
+        equations_of(subject)  # says what is wrong with anything but a model
     with progress_bars(progress) as advance:
         # A model's page does not wait for the libraries that a fit needs.
-        if not isinstance(subject, Model) and hasattr(subject, "calibration"):
+        if isinstance(subject, Model):
+            from drugjax.api.model_page import model_page
+
+            page = model_page(subject, until, advance)
+        else:
             from drugjax.api.fit_page import fit_page
 
             page = fit_page(subject, until, refit, advance)
-        else:
-            from drugjax.api.model_page import model_page
-
-            equations_of(subject)
-            page = model_page(subject, until, advance)
     with writing(out, force) as draft:
         draft.write_text(page, encoding="utf-8")
     return Path(out)

@@ -63,10 +63,10 @@ def image_of(figure: Figure, text: str, box: Bbox | None = None) -> Image:
 
 def _key(legend: Legend) -> Key:
     """Only the marks are images. The words are the page's, so they wrap."""
-    entries = []
-    for handle, text in zip(legend.legend_handles, legend.get_texts(), strict=True):
+    entries, handles = [], list[Any](legend.legend_handles)
+    for handle, text in zip(handles, legend.get_texts(), strict=True):
         figure = Figure(figsize=(0.34, 0.17))
-        spacing = dict.fromkeys(("borderpad", "handletextpad", "borderaxespad"), 0)
+        spacing: Any = dict.fromkeys(("borderpad", "handletextpad", "borderaxespad"), 0)
         figure.legend([handle], [""], loc="center", frameon=False, **spacing)
         entries.append(image_of(figure, text.get_text()))
     legend.remove()

@@ -1,7 +1,7 @@
 """Plots of a fit through time: its series and compartments, and their forecasts."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -111,7 +111,9 @@ def plot_compartments(
     for ax, name in zip(axes, names, strict=True):
         scale = scale_of(model, name)
         band(ax, ahead.times, ahead.states[name] * scale, 0, _BAND)
-        rows = [(one.times, one.values) for one in calibration.observe if _counts(one, name)]
+        rows: list[Any] = [
+            (one.times, one.values) for one in calibration.observe if _counts(one, name)
+        ]
         if calibration.snapshot and name in calibration.snapshot.state:
             rows.append(([calibration.start], [calibration.snapshot.state[name]]))
         if rows:

@@ -91,8 +91,8 @@ def _table(ahead: Forecast, paths: Paths, since: float) -> Table:
 
 
 def _headline(fit: Posterior, ahead: Forecast, paths: Paths) -> list[str]:
-    ends = {name: draws[:, -1] for name, draws in paths.items()}
-    ends = {name: bands(own) for name, own in ends.items() if np.isfinite(own).mean() > 0.5}
+    last = {name: draws[:, -1] for name, draws in paths.items()}
+    ends = {name: bands(own) for name, own in last.items() if np.isfinite(own).mean() > 0.5}
     parts = [
         f"{estimate(own['median'], own['lower'], own['upper'])} for {name}"  # type: ignore[arg-type]
         for name, own in list(ends.items())[:_MOST_IN_WORDS]

@@ -204,7 +204,15 @@ def plot_walks(posterior: Posterior, names: Sequence[str] | None = None) -> Figu
         ax.set_ylim(_near(ax.dataLim.intervaly, (outer.min(), outer.max())))
         step: Any = "post" if "drawstyle" in look else None
         ax.fill_between(
-            times, *outer, color=_PRIOR, alpha=0.6, lw=0, step=step, zorder=0, label="prior, 95%"
+            times,
+            outer[0],
+            outer[1],
+            color=_PRIOR,
+            alpha=0.6,
+            lw=0,
+            step=step,
+            zorder=0,
+            label="prior, 95%",
         )
         ax.set_ylabel(style.wrapped(str(variable.name), 30))
         time_axis(ax, calibration.model.time_unit)
