@@ -1,7 +1,9 @@
-"""The influenza fit in plain NumPyro or in Stan. Prints JSON: run as `fit_peers.py
-numpyro|stan`.
+"""The influenza fit in plain NumPyro or in Stan: `fit_peers.py numpyro|stan`.
+
+Each prints JSON. Stan fits once for each seed that it reads, so that it can take turns.
 """
 
+import contextlib
 import json
 import re
 import sys
@@ -12,6 +14,7 @@ import numpy as np
 
 DATA = Path(__file__).parents[1] / "tests" / "cases" / "flu" / "in_bed.csv"
 DAYS, IN_BED = np.loadtxt(DATA, delimiter=",", skiprows=1).T
+# The step limit is drugjax's. Without one, a chain in three stalls for seconds at its start.
 STAN = """
 functions {
   vector sir(real t, vector y, real beta, real gamma) {
@@ -22,7 +25,7 @@ functions {
 data { int n; array[n] real days; array[n] int in_bed; }
 parameters { real<lower=0> beta; real<lower=0> gamma; real<lower=0> phi_inv; }
 model {
-  array[n] vector[2] y = ode_rk45(sir, [762, 1]', 0, days, beta, gamma);
+  array[n] vector[2] y = ode_rk45_tol(sir, [762, 1]', 0, days, 1e-6, 1e-6, 2000, beta, gamma);
   beta ~ normal(2, 1);
   gamma ~ normal(0.4, 0.5);
   phi_inv ~ exponential(5);
@@ -81,34 +84,32 @@ def with_numpyro():
     )
     sampler.run(jax.random.key(0))
     draws = sampler.get_samples(group_by_chain=True)
-    return {
-        "ess": smallest_ess(draws.values()),
-        "r0": float(np.mean(draws["beta"] / draws["gamma"])),
-    }
+    yield {"r0": float(np.mean(draws["beta"] / draws["gamma"]))}
 
 
 def with_stan():
     import stan
 
+    data = {"n": 14, "days": DAYS, "in_bed": IN_BED.astype(int)}
     start = time.perf_counter()
-    # The comment defeats the cache of built models.
-    model = stan.build(
-        f"{STAN}// {time.time()}", data={"n": 14, "days": DAYS, "in_bed": IN_BED.astype(int)}
-    )
-    build = time.perf_counter() - start
-    chains = [model.sample(num_chains=1) for _ in range(4)]
-    clocks = [re.search(rb"([\d.]+) seconds \(Total\)", chain.stan_outputs[0]) for chain in chains]
-    draws = {
-        name: np.array([chain[name][0] for chain in chains])
-        for name in ("beta", "gamma", "phi_inv")
-    }
-    return {
-        "build": build,
-        "chain_seconds": sum(float(clock[1]) for clock in clocks),
-        "ess": smallest_ess(draws.values()),
-        "r0": float(np.mean(draws["beta"] / draws["gamma"])),
-    }
+    stan.build(STAN, data=data)
+    yield {"build": time.perf_counter() - start}
+    for seed in map(int, sys.stdin):
+        models = [stan.build(STAN, data=data, random_seed=4 * seed + i) for i in range(4)]
+        chains = [model.sample(num_chains=1) for model in models]
+        clocks = [re.search(rb"([\d.]+) seconds \(Total\)", one.stan_outputs[0]) for one in chains]
+        draws = {
+            name: np.array([chain[name][0] for chain in chains])
+            for name in ("beta", "gamma", "phi_inv")
+        }
+        yield {
+            "chain_seconds": sum(float(clock[1]) for clock in clocks),
+            "ess": smallest_ess(draws.values()),
+            "r0": float(np.mean(draws["beta"] / draws["gamma"])),
+        }
 
 
 if __name__ == "__main__":
-    print(json.dumps({"numpyro": with_numpyro, "stan": with_stan}[sys.argv[1]]()))
+    with contextlib.redirect_stdout(sys.stderr):
+        for found in {"numpyro": with_numpyro, "stan": with_stan}[sys.argv[1]]():
+            print(json.dumps(found), file=sys.__stdout__, flush=True)

@@ -1,76 +1,107 @@
 """The influenza fit, 4 chains of 1,000 + 1,000: as a whole process, and once compiled."""
 
+import contextlib
 import importlib.util
 import json
-import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from commands import environment
 from common import FLU, Row, timed
 
 import drugjax as dj
 from drugjax._runtime import core_count
 
 FIRST, COMPILED = "First fit, whole process", "Compiled fit, for 1,000 effective draws"
+PEERS = Path(__file__).with_name("fit_peers.py")
+SEEDS, PROCESSES = range(1, 6), 5
 
 
-def in_process(*arguments, **settings):
-    """Seconds and the printed JSON. The child inherits none of drugjax's settings for JAX."""
-    clean = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+def in_process(*arguments, cache="off"):
+    """Seconds and the printed JSON."""
+    command = [sys.executable, *map(str, arguments)]
     seconds, done = timed(
-        lambda: subprocess.run(
-            [sys.executable, *map(str, arguments)],
-            env=clean | settings,
-            capture_output=True,
-            text=True,
-        )
+        lambda: subprocess.run(command, env=environment(cache), capture_output=True, text=True)
     )
     if done.returncode:
         raise RuntimeError(done.stderr[-2000:])
     return seconds, json.loads(done.stdout.splitlines()[-1])
 
 
-def run():
-    rows, peers = [], Path(__file__).with_name("fit_peers.py")
-    with tempfile.TemporaryDirectory() as folder:
-        for tool in ("drugjax", "drugjax, second run"):
-            command = ("-m", "drugjax", "fit", FLU, "--json", "--force", "--out", f"{folder}/out")
-            seconds, found = in_process(*command, DRUGJAX_CACHE=f"{folder}/cache")
-            rows.append(Row(FIRST, tool, seconds, None, f"R0 {found['summary']['R0']['mean']:.2f}"))
-    seconds, found = in_process(peers, "numpyro")
-    rows.append(
-        Row(FIRST, "NumPyro with Diffrax's defaults", seconds, None, f"R0 {found['r0']:.2f}")
-    )
-    runs = [timed(lambda seed=seed: dj.fit(FLU, seed=seed, progress=False)) for seed in range(8)]
-    cost = np.median(
-        [1000 * seconds / fit.summary()["ess_bulk"].min() for seconds, fit in runs[1:]]
-    )
-    rows.append(Row(COMPILED, "drugjax", cost, runs[0][0] - runs[1][0], "all of dj.fit"))
-    if importlib.util.find_spec("stan"):
+@contextlib.contextmanager
+def stan():
+    """The seconds that Stan takes to build the model, and a function from a seed to a fit."""
+    if not importlib.util.find_spec("stan"):
+        yield None, None
+        return
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        open(Path(folder, "log"), "w+") as log,
+        subprocess.Popen(
+            [sys.executable, PEERS, "stan"],
+            env=environment("off") | {"XDG_CACHE_HOME": folder},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            text=True,
+        ) as process,
+    ):
+
+        def answer():
+            for line in process.stdout:
+                if line.startswith("{"):
+                    return json.loads(line)
+            raise RuntimeError(Path(log.name).read_text()[-2000:])
+
+        def fit(seed):
+            print(seed, file=process.stdin, flush=True)
+            found = answer()
+            # PyStan's wall time is mostly output, so Stan gets its own clock and perfect scaling.
+            return found["chain_seconds"] / min(4, core_count()), found["ess"], found["r0"]
+
+        yield answer()["build"], fit
+
+
+def with_drugjax(seed):
+    seconds, fit = timed(lambda: dj.fit(FLU, seed=seed, progress=False))
+    return seconds, fit.summary()["ess_bulk"].min(), fit.draws("R0").mean()
+
+
+def compiled_fits():
+    first, runs = with_drugjax(0)[0], {}
+    with stan() as (build, with_stan):
+        tools = {"drugjax": with_drugjax} | ({"Stan": with_stan} if with_stan else {})
+        for seed in SEEDS:
+            for tool, fit in tools.items():
+                runs.setdefault(tool, []).append(fit(seed))
+    rows, whole = [], []
+    for tool, own in runs.items():
+        seconds, ess, r0 = np.transpose(own)
+        clock = "all of dj.fit" if tool == "drugjax" else "its own clock, divided by the cores"
+        setup = first - np.median(seconds) if tool == "drugjax" else build
+        note = f"{clock}; ESS {ess.min():.0f} to {ess.max():.0f}, R0 {r0.mean():.2f}"
+        rows.append(Row.of(COMPILED, tool, 1000 * seconds / ess, setup, note))
+        if tool == "Stan":
+            whole.append(Row.of(FIRST, "Stan, build and run", build + seconds, note="built once"))
+    return whole, rows
+
+
+def whole_processes():
+    runs = {"drugjax": [], "drugjax, second run": []}
+    for seed in range(PROCESSES):
         with tempfile.TemporaryDirectory() as folder:
-            _, found = in_process(peers, "stan", XDG_CACHE_HOME=folder)
-        # PyStan's wall time is mostly output handling, so Stan gets its own clock and perfect
-        # scaling.
-        sampling = found["chain_seconds"] / min(4, core_count())
-        rows.append(
-            Row(
-                FIRST,
-                "Stan, build and run",
-                found["build"] + sampling,
-                None,
-                f"R0 {found['r0']:.2f}",
-            )
-        )
-        rows.append(
-            Row(
-                COMPILED,
-                "Stan",
-                1000 * sampling / found["ess"],
-                found["build"],
-                "its own clock, divided by the cores",
-            )
-        )
-    return rows
+            for own in runs.values():
+                command = ("-m", "drugjax", "fit", FLU, "--json", "--force", "--seed", seed)
+                own.append(in_process(*command, "--out", f"{folder}/out", cache=folder)[0])
+    seconds, found = in_process(PEERS, "numpyro")
+    note = f"one run; R0 {found['r0']:.2f}"
+    peer = Row(FIRST, "NumPyro with Diffrax's defaults", seconds, None, note)
+    return [*(Row.of(FIRST, tool, own) for tool, own in runs.items()), peer]
+
+
+def run():
+    built, compiled = compiled_fits()
+    return [*whole_processes(), *built, *compiled]

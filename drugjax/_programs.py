@@ -8,7 +8,11 @@ under any JAX transformation, this is `jax.jit`.
 import contextlib
 import functools
 import hashlib
+import importlib.machinery
+import importlib.util
+import os
 import pickle
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -25,12 +29,14 @@ from drugjax._runtime import program_store
 try:  # If these move, nothing is stored, and a test says so.
     from jax._src.core import trace_state_clean
     from jax._src.util import cache as cache_by_settings
-    from jaxlib.cpu._lapack import initialize as load_lapack
+    from jaxlib.cpu._lapack import initialize as link_lapack
 except ImportError:
     CAN_STORE = False
 else:
     CAN_STORE = True
 
+_LAPACK_MODULES = ("scipy.linalg.cython_blas", "scipy.linalg.cython_lapack")
+_lapack_lock = threading.Lock()
 _config: Any = jax.config
 _this_thread = threading.local()
 
@@ -72,6 +78,27 @@ def _new_slot(*signature: Any) -> _Slot:
 _slot = cache_by_settings(max_size=2048)(_new_slot) if CAN_STORE else _new_slot
 
 
+@functools.cache
+def _load_lapack() -> None:
+    """JAX takes its routines from two modules of scipy.linalg, which load far sooner alone."""
+    lent = []
+    with _lapack_lock:
+        try:
+            with contextlib.suppress(Exception):  # JAX then imports them as usual
+                folder = os.path.join(importlib.import_module("scipy").__path__[0], "linalg")
+                for name in () if "scipy.linalg" in sys.modules else _LAPACK_MODULES:
+                    spec: Any = importlib.machinery.PathFinder.find_spec(name, [folder])
+                    module = importlib.util.module_from_spec(spec)
+                    lent.append(name)
+                    sys.modules[name] = module
+                    spec.loader.exec_module(module)
+            link_lapack()
+        finally:
+            if "scipy.linalg" not in sys.modules:  # so that a later import of them is whole
+                for name in lent:
+                    sys.modules.pop(name, None)
+
+
 def _load(store: CompileCache, entry: _Entry, count: int) -> _Program | None:
     if (code := store.get(entry.code)) is None:
         return None
@@ -79,7 +106,7 @@ def _load(store: CompileCache, entry: _Entry, count: int) -> _Program | None:
     given, returned = map(jax.tree.structure, (((0,) * count, {}), [0] * result.num_leaves))
     with contextlib.suppress(Exception):  # whatever is wrong with it, it is a miss
         if entry.uses_lapack:
-            load_lapack()  # lowering would have; without it the program calls a null pointer
+            _load_lapack()  # lowering would have; without it the program calls a null pointer
         return _Program(serialize_executable.deserialize_and_load(code, given, returned), result)
     return None
 

@@ -327,8 +327,7 @@ def test_r_t_is_r0_without_users_and_one_when_use_is_steady(rate):
 
 
 def test_the_options_that_hasten_compiling_exist_and_keep_out_of_jit():
-    # Later versions of XLA lack one of the options, and compile as usual.
-    assert one_off.is_available() or jax.__version_info__ >= (0, 11)
+    assert one_off.is_available()
     fixed = jax.jit(lambda factor: factor * dj.r0(TWO_GROUPS.set(b=0)))
     assert fixed(2.0) == pytest.approx(4)
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array
 
 _PATIENCE = 12
@@ -31,6 +30,8 @@ def minimise(
     further call of the objective, as in Optax's line searches, would compile the ODE solver once
     more. No coordinate moves further than `reach` in one step.
     """
+    import optax  # only for tracing, which a stored program skips
+
     lbfgs = optax.scale_by_lbfgs(memory_size=20)
 
     def advance(carry: Any) -> Any:

@@ -12,7 +12,9 @@ from drugjax.model.model import is_traced
 Result = TypeVar("Result")
 
 # These compile R0 about four times sooner, to code that is slower outside the linear algebra.
-UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):  # later versions of XLA have no choice of emitters
+    UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 _MOST_CELLS = 2_000  # past this, running takes longer than optimising
 
 
@@ -32,8 +34,17 @@ def is_available() -> bool:
     return True
 
 
-def one_off(static: int = 1) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`stored_jit` for a function whose first `static` arguments are static, equations first."""
+def _few_cells(equations: Any, *rest: Any) -> bool:
+    return bool(equations.size <= _MOST_CELLS)
+
+
+def one_off(
+    static: int = 1, is_small: Callable[..., bool] = _few_cells
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`stored_jit` for a function whose first `static` arguments are static, equations first.
+
+    A call is left unoptimised if `is_small(*arguments)`.
+    """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         usual = stored_jit(function, static_argnums=range(static))
@@ -41,7 +52,7 @@ def one_off(static: int = 1) -> Callable[[Callable[..., Result]], Callable[..., 
 
         @functools.wraps(function)
         def call(*args: Any) -> Result:
-            if args[0].size <= _MOST_CELLS and not is_traced(args[static:]) and is_available():
+            if is_small(*args) and not is_traced(args[static:]) and is_available():
                 try:
                     return hasty(*args)
                 except ValueError as error:

@@ -1,6 +1,5 @@
 """Local sensitivities. A normalised index is the % change of an output for 1% more of an input."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drugjax._programs import stored_jit
 from drugjax.analysis.blocks import require_at_most
 from drugjax.analysis.counters import note_on, set_aside, without_counters
 from drugjax.analysis.drug_free import find_anchor
@@ -34,6 +32,7 @@ if TYPE_CHECKING:
 
 MAX_PAIRED_CELLS = 200  # with more, interactions are between whole parameters only
 MAX_SLOPES = 20_000_000  # in one table
+_FEW_SLOPES = 1_500  # at one time
 
 
 def output_expression(equations: Equations, text: str | None) -> Expr:
@@ -237,7 +236,12 @@ def output_through_time(
     return jnp.broadcast_to(values, times.shape), status
 
 
-@functools.partial(stored_jit, static_argnums=(0, 1, 2, 3))
+def _is_brief(method: Method, equations: Equations, *rest: Any) -> bool:
+    """Whether all the sensitivities take less time to solve for than to optimise."""
+    return equations.size * len(equations.inputs) <= _FEW_SLOPES
+
+
+@one_off(4, _is_brief)
 def _trajectory_slopes(
     method: Method,
     equations: Equations,

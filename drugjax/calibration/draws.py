@@ -1,7 +1,6 @@
 """Draws from the prior, and what any draws imply: derived quantities and R0."""
 
 import dataclasses
-import functools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from drugjax._programs import stored_jit
 from drugjax.analysis.batch_r0 import batch_r0
 from drugjax.analysis.drug_free import why_no_r0
+from drugjax.analysis.one_off import one_off
 from drugjax.calibration.calibration import Calibration
 from drugjax.calibration.layout import Layout
 from drugjax.calibration.program import Named, Program
@@ -22,8 +21,10 @@ from drugjax.errors import InputError
 from drugjax.model import expression as ex
 from drugjax.model.equations import Equations
 from drugjax.solve.batch import Batch
+from drugjax.solve.splitmix import seeded_key
 
 Points = Float[np.ndarray, "draw unknown"]
+_SMALL = 500  # unknowns and inputs, with which a few thousand draws need no optimised code
 
 
 def prior_count(program: Program) -> int:
@@ -31,7 +32,11 @@ def prior_count(program: Program) -> int:
     return 4000 if program.size <= 500 else 1000
 
 
-@stored_jit
+def _is_small(program: Program, *rest: Any) -> bool:
+    return program.size + len(program.defaults) <= _SMALL
+
+
+@one_off(0, _is_small)
 def prior_points(program: Program, seed: Any) -> Float[Array, "draw unknown"]:
     def one(key: Array) -> Array:
         keys = dict(
@@ -48,11 +53,11 @@ def prior_points(program: Program, seed: Any) -> Float[Array, "draw unknown"]:
 
         return program.unconstrain(program.unknowns(program.resolve(choose)))
 
-    return jax.vmap(one)(jax.random.split(jax.random.key(seed), prior_count(program)))
+    return jax.vmap(one)(jax.random.split(seeded_key(seed), prior_count(program)))
 
 
-@functools.partial(stored_jit, static_argnums=1)
-def _quantities(program: Program, with_inputs: bool, points: Array, time: Any) -> Any:
+@one_off(1, lambda _, program, *rest: _is_small(program))
+def _quantities(with_inputs: bool, program: Program, points: Array, time: Any) -> Any:
     def one(point: Array) -> Any:
         values = program.constrain(point)[0]
         own = program.compact({key: values[key] for key in program.layout.uncertain.values()})
@@ -62,7 +67,7 @@ def _quantities(program: Program, with_inputs: bool, points: Array, time: Any) -
     return jax.vmap(one)(points)
 
 
-@stored_jit
+@one_off(0, _is_small)
 def _held(program: Program, unknowns: Array, time: Any) -> Array:
     return jax.vmap(lambda draw: program.model_inputs(program.given(draw), time))(unknowns)
 
@@ -114,7 +119,7 @@ def named_draws(
         equations = None
     time, parts = np.float64(calibration.r0_at or 0.0), []
     for named, inputs, valid in _in_parts(
-        lambda part: _quantities(program, equations is not None, part, time), points, program
+        lambda part: _quantities(equations is not None, program, part, time), points, program
     ):
         draws = {}
         if equations is not None:

@@ -11,20 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt64
 
-_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+from drugjax.solve.splitmix import bits as bits
+
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
 _BITS_OF_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 # Below this mean, the Poisson law is summed term by term. What the terms leave out is under 1e-10.
 _SMALL_MEAN, _TERMS = 6.0, 32
 _Sum = tuple[Array, Array, Array, Array]  # the chance that is left, the last term, the count, n
 _ALMOST_ONE = np.float32(1 - 2.0**-23)
-
-
-def bits(key: Any, counter: Any) -> UInt64[Array, "..."]:
-    x = jnp.asarray(key, jnp.uint64) + jnp.asarray(counter).astype(jnp.uint64) * _STRIDE
-    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> 31)
 
 
 def run_keys(seed: Any, runs: Any) -> UInt64[Array, "..."]:

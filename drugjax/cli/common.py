@@ -132,10 +132,15 @@ def chosen_times(times: str | None, until: float | None, start: float = 0.0) -> 
 def load(
     source: str, settings: list[str] | None, preset: str | None, users: str | None, new: str | None
 ) -> "dj.Model":
+    from drugjax.catalogue import CATALOGUE
+
     changes = {
         name: number(name, text) for name, text in pairs("--set", "NAME=VALUE", settings).items()
     }
-    model = dj.load_model(source, users=names(users), new=names(new))
+    if source in CATALOGUE and not (users or new):  # which spares importing the readers of files
+        model = CATALOGUE[source]()
+    else:
+        model = dj.load_model(source, users=names(users), new=names(new))
     return (model.preset(preset) if preset else model).set(**changes)
 
 

@@ -15,6 +15,8 @@ from drugjax.cli.common import UNTRUSTED
 from drugjax.errors import DrugjaxWarning, InputError, NumericalError
 
 BAD_INPUT = 2
+# Where Dask is installed, xarray imports most of it, only to ask whether an array is one of its.
+_WITHOUT_DASK = ("fit", "check", "compare", "forecast", "report")
 # Each task's commands in the order of the help, with an example of each.
 _TASKS: dict[str, dict[Any, str]] = {
     "Write a model": {
@@ -115,6 +117,8 @@ def run(arguments: Sequence[str] | None = None) -> None:
 def main() -> None:
     # Imports and tracing make millions of objects that last. Scanning them costs seconds.
     gc.set_threshold(200_000, 20, 20)
+    if sys.argv[1:2] and sys.argv[1] in _WITHOUT_DASK:
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     try:
         run()
     finally:

@@ -22,6 +22,7 @@ from drugjax._programs import stored_jit
 from drugjax.sampling.chart import Chart
 from drugjax.sampling.target import Found, Point, Target, fixed_potential
 from drugjax.solve.one_loop import ONE_WIDE_KERNEL
+from drugjax.solve.splitmix import key_from
 from drugjax.solve.status import Status
 
 _MAX_TREE_DEPTH = 10
@@ -144,7 +145,7 @@ def advance_chain(
 
     def iterate(index: Array, carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
         chain, rows = carry
-        key, own_key = jax.random.split(jax.random.wrap_key_data(jnp.asarray(chain.key)))
+        key, own_key = jax.random.split(key_from(chain.key))
         warming = jnp.less(chain.tuning.count, warmup)
         state, info = kernel(own_key, chain.state, _step_size(chain.tuning, warming))
         tuning = _tuned(chain.tuning, warming, jnp.subtract(target_accept, info.acceptance_rate))
