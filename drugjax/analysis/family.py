@@ -100,7 +100,18 @@ class Family:
         matrix[self.blocks[:, :, None], self.blocks[:, None, :]] = blocks
         return matrix
 
+    @cached_property
+    def _latest(self) -> dict[bytes, Linearised]:
+        return {}
+
     def at(self, point: np.ndarray) -> Linearised:
+        """Each point of a branch is asked about several times in a row."""
+        if (found := self._latest.get(key := point.tobytes())) is None:
+            self._latest.clear()
+            found = self._latest[key] = self._linearised(point)
+        return found
+
+    def _linearised(self, point: np.ndarray) -> Linearised:
         size, (count, places) = len(self.sizes), self.blocks.shape
         unscaled = np.append(point[:-1] * self.sizes, self.value(point[-1]))
         flat = np.asarray(_linearise(self.found.core, self.dial.position, *self._fixed, unscaled))

@@ -161,7 +161,11 @@ def advance_chain(
 
 # LLVM's costly passes make scalar loops slower to run as well as to compile. Arrays need them.
 _on_scalars = stored_jit(
-    advance_chain, compiler_options={"xla_llvm_disable_expensive_passes": True}
+    advance_chain,
+    compiler_options={
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_prefer_vector_width": 512,
+    },
 )
 _on_arrays = stored_jit(advance_chain, compiler_options=ONE_WIDE_KERNEL)
 

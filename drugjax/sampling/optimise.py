@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from drugjax._programs import stored_jit
 from drugjax.analysis.minimise import minimise
@@ -20,54 +20,69 @@ from drugjax.solve.batch import on_all_devices
 
 _REACH = 1.0  # of one step, in scales: longer ones leap over the nearest summit
 _MOST_STEPS = 1000
+_ROWS, _CLIMBS_AT_ONCE = 64, 4  # in one call, which costs as much as ten gradients of a small model
 _CLIMBING_TOLERANCE, _POLISHING_TOLERANCE = 1e-4, 1e-9
 
 
 @stored_jit
 def _climb(
-    target: Target, start: Point, scales: Point, tolerance: ArrayLike, steps: ArrayLike
-) -> tuple[Point, Array, Point, Array]:
-    """The fields of a `Found`. One step only evaluates the start, with no further compilation."""
-    status = jax.new_ref(jnp.zeros((), jnp.int32))
+    target: Target, starts: Float[Array, "row unknown"], scales: Point, settings: Float[Array, "3"]
+) -> Float[Array, "row column"]:
+    """For some rows, the fields of a `Found`. One step only evaluates, with no more compiling."""
+    count, tolerance, steps = settings
 
-    def objective(offset: Point) -> tuple[tuple[Array, float], Point]:
-        (potential, found), gradient = potential_and_gradient(target, start + scales * offset)
-        status[...] = jnp.asarray(found, jnp.int32)
-        return (potential, 0.0), scales * gradient
+    def one(row: Array, rows: Array) -> Array:
+        start = jax.lax.dynamic_index_in_dim(starts, row, keepdims=False)
+        status = jax.new_ref(jnp.zeros((), jnp.int32))
 
-    best, _ = minimise(objective, jnp.zeros_like(start), tolerance, steps, _REACH)
-    gradient = best.gradient / jnp.where(scales == 0, 1, scales)
-    return start + scales * best.point, best.value, gradient, status[...]
+        def objective(offset: Point) -> tuple[tuple[Array, float], Point]:
+            (potential, found), gradient = potential_and_gradient(target, start + scales * offset)
+            status[...] = jnp.asarray(found, jnp.int32)
+            return (potential, 0.0), scales * gradient
+
+        best, _ = minimise(objective, jnp.zeros_like(start), tolerance, steps, _REACH)
+        gradient = best.gradient / jnp.where(scales == 0, 1, scales)
+        fields = jnp.hstack([start + scales * best.point, gradient, best.value, status[...]])
+        return jax.lax.dynamic_update_index_in_dim(rows, fields, row, 0)
+
+    return jax.lax.fori_loop(0, count.astype(int), one, jnp.zeros((_ROWS, 2 * len(scales) + 2)))
 
 
-def _climb_one(
-    target: Target, start: Vector, scales: Vector, tolerance: float, steps: int
-) -> Found:
-    point, potential, gradient, status = map(
-        np.asarray, _climb(target, start, scales, tolerance, steps)
-    )
-    return Found(point, float(potential), gradient, int(status))
+def _climb_each(
+    target: Target, starts: Points, scales: Vector, tolerance: float, steps: int
+) -> list[Found]:
+    found: list[Found] = []
+    for first in range(0, len(starts), _ROWS):
+        padded, count = np.zeros((_ROWS, len(scales))), min(_ROWS, len(starts) - first)
+        padded[:count] = starts[first : first + count]
+        rows = np.asarray(
+            _climb(target, padded, scales, np.array([count, tolerance, steps], float))
+        )
+        for row in rows[:count]:
+            point, gradient = row[:-2].reshape(2, -1)
+            found.append(Found(point, float(row[-2]), gradient, int(row[-1])))
+    return found
 
 
 def evaluate(target: Target, points: Points) -> list[Found]:
     """As `evaluate_each`, by the compiled climb, so that the target is compiled once less."""
-    ones = np.ones(points.shape[1])
-    return [_climb_one(target, point, ones, 0.0, 1) for point in points]
+    return _climb_each(target, points, np.ones(points.shape[1]), 0.0, 1)
 
 
 def climb(target: Target, starts: Points, scales: Vector) -> list[Found]:
     """Where L-BFGS ends from each start. The status is that of its last evaluation."""
 
-    def one(start: Vector, device: jax.Device) -> Found:
+    def some(starts: Points, device: jax.Device) -> list[Found]:
         own = jax.device_put(target, device) if jax.local_device_count() > 1 else target
-        return _climb_one(own, start, scales, _CLIMBING_TOLERANCE, _MOST_STEPS)
+        return _climb_each(own, starts, scales, _CLIMBING_TOLERANCE, _MOST_STEPS)
 
-    return on_all_devices(one, list(starts))
+    parts = [starts[i : i + _CLIMBS_AT_ONCE] for i in range(0, len(starts), _CLIMBS_AT_ONCE)]
+    return [top for tops in on_all_devices(some, parts) for top in tops]
 
 
 def polish(target: Target, start: Vector, free: Vector) -> tuple[Vector, float]:
     """The nearest minimum of the potential. `free` scales each unknown; 0 holds it still."""
-    top = _climb_one(target, start, free, _POLISHING_TOLERANCE, _MOST_STEPS)
+    (top,) = _climb_each(target, np.asarray(start)[None], free, _POLISHING_TOLERANCE, _MOST_STEPS)
     return top.point, top.potential
 
 

@@ -63,7 +63,14 @@ class Trajectory(eqx.Module):
 
     def __getitem__(self, name: str) -> Float[Array, " time"]:
         places = self._cells.places(name)
-        return self.values[..., places[0]] if len(places) == 1 else self.values[..., places].sum(-1)
+        if is_traced(self.values):
+            return (
+                self.values[..., places[0]]
+                if len(places) == 1
+                else self.values[..., places].sum(-1)
+            )
+        # In NumPy, as JAX would compile a program for each shape.
+        return jax.device_put(np.asarray(self.values)[..., places].sum(-1))
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
