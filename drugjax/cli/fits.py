@@ -10,6 +10,7 @@ from typer import Argument, Option, echo
 import drugjax as dj
 from drugjax.cli import common as cli
 from drugjax.cli.common import Force, Json, Result, Seed
+from drugjax.cli.meanwhile import FOR_RESULTS, importing
 from drugjax.errors import InputError, NumericalError
 
 _SHOWN = ["median", "lower", "upper", "prior_median", "contraction", "ess_bulk", "r_hat"]
@@ -109,17 +110,19 @@ def fit(
     read = [one.summary() for one in calibration.observe]
     for line in read:
         echo(line, err=json)
-    result = dj.fit(
-        calibration,
-        method=method,
-        seed=seed,
-        chains=chains,
-        draws=draws,
-        warmup=warmup,
-        target_accept=target_accept,
-        # A folder of results is made only once they are whole.
-        checkpoint=saved.parent if prefix or saved.parent.exists() else saved.parent.parent,
-    )
+    run = dj.fit  # its own imports come first
+    with importing(FOR_RESULTS):
+        result = run(
+            calibration,
+            method=method,
+            seed=seed,
+            chains=chains,
+            draws=draws,
+            warmup=warmup,
+            target_accept=target_accept,
+            # A folder of results is made only once they are whole.
+            checkpoint=saved.parent if prefix or saved.parent.exists() else saved.parent.parent,
+        )
     summary = result.summary()
     methods = {"posterior" if result.p_r0_above_1 is None else "r0": "plot", **further}
     with writing_together(saved.parent, [saved.name, table, *plots.values()], force) as drafts:
