@@ -26,6 +26,7 @@ from drugjax.files.fit_checkpoint import FitCheckpoint
 from drugjax.files.fit_file import load_calibration
 from drugjax.files.fit_result import read_posterior, result_path, write_posterior
 from drugjax.model.model import Model
+from drugjax.rounding import as_text
 from drugjax.solve.simulate import warn_about_timing
 from drugjax.text import PathLike
 
@@ -158,7 +159,7 @@ class Fit(Posterior):
 
     def _repr_html_(self) -> str:
         sentences = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self.findings())
-        return sentences + self.summary(brief=True).to_html(float_format="{:.4g}".format, na_rep="")
+        return sentences + as_text(self.summary(brief=True)).to_html()
 
 
 def _calibration(

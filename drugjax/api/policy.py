@@ -19,6 +19,7 @@ from drugjax.policies.findings import findings
 from drugjax.policies.problem import PolicyProblem
 from drugjax.policies.study import DRAWS, study
 from drugjax.reports import policy_tables
+from drugjax.rounding import as_text
 from drugjax.text import PathLike
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ class Policy(Comparison):
     def _repr_html_(self) -> str:
         sentences = "".join(f"<p>{html.escape(one)}</p>" for one in repr(self).split("\n"))
         table = policy_tables.cost_effectiveness(self)
-        shown = table.to_html(float_format="{:.4g}".format, na_rep="", index=False)
+        shown = as_text(table).to_html(index=False)
         return sentences + (shown if len(table) else "")
 
 

@@ -20,6 +20,7 @@ from drugjax.checks.run import METHODS, Progress, run, silent
 from drugjax.checks.summary import bands
 from drugjax.errors import InputError, NumericalError, located, require_count, require_known
 from drugjax.model.model import checked
+from drugjax.rounding import amount
 from drugjax.sweeps.run import client_of
 
 MAX_ORIGINS = 200
@@ -65,9 +66,9 @@ class Backtest:
             model, naive = rows.iloc[0], rows.iloc[1:].sort_values("crps").iloc[0]
             winner = "the model" if model["crps"] < naive["crps"] else naive["method"]
             found.append(
-                f"{name}: the model's CRPS is {model['crps']:,.4g}, and the best naive forecast's "
-                f"is {naive['crps']:,.4g} ({naive['method']}), so {winner} wins. The model's 95% "
-                f"intervals hold {model['coverage']:.0%} of {model['rows']:,} rows."
+                f"{name}: the model's CRPS is {amount(model['crps'])}, and the best naive "
+                f"forecast's is {amount(naive['crps'])} ({naive['method']}), so {winner} wins. The "
+                f"model's 95% intervals hold {model['coverage']:.0%} of {model['rows']:,} rows."
             )
         return found + self.notes
 

@@ -22,6 +22,7 @@ from drugjax.cli.common import (
     Until,
     Users,
 )
+from drugjax.rounding import in_full
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +45,7 @@ def _columns(columns: dict[str, dict[str, Any]]) -> str:
     labels = list(next(iter(columns.values())))
     cells = [["", *labels]]
     for title, values in columns.items():
-        shown = (f"{v:.6g}" if isinstance(v, float) else str(v) for v in values.values())
+        shown = (in_full(v) if isinstance(v, float) else str(v) for v in values.values())
         cells.append([title, *shown])
     widths = [max(map(len, column)) for column in cells]
     return "\n".join(

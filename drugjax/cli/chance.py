@@ -10,6 +10,7 @@ import drugjax as dj
 from drugjax.cli import common as cli
 from drugjax.cli.common import Json, New, Preset, Settings, Subject, Users
 from drugjax.cli.trajectory import cells_at_end, table_text
+from drugjax.rounding import amount, estimate, in_full
 
 Population = Annotated[
     float | None,
@@ -70,9 +71,9 @@ def show_runs(
         False,
         data,
         f"The mean of {count:,} runs ({runs.method}, seed {runs.seed}), in people:",
-        table_text(means, times),
-        table_text(last, names, f"at time {times[-1]:g}"),
-        cells_at_end(people, names, times[-1]),
+        table_text(means, times, form=amount),
+        table_text(last, names, f"at time {times[-1]:g}", amount),
+        cells_at_end(people, names, times[-1], amount),
         ["95% of the runs lie from lower to upper.", *runs.notes],
     )
 
@@ -112,18 +113,16 @@ def extinction(
         data = {"per_user": each["median"].to_dict(), "from_start": last["median"]}
         data["posterior"] = {"per_user": each.to_dict("index"), "from_start": last.to_dict()}
         columns = each.to_dict("list")
-        headline = (
-            f"{last['median']:.4g} (95% interval {last['lower']:.4g} to {last['upper']:.4g}; "
-            f"mean {last['mean']:.4g})"
-        )
-    cells = [*data["per_user"]]
+        headline = estimate(last["median"], last["lower"], last["upper"], "95% interval")
+        headline += f", or {amount(last['mean'], 2)} over all draws"
+    cells, form = [*data["per_user"]], in_full if isinstance(loaded, dj.Model) else amount
     shown = {title: values[:_MOST_SHOWN] for title, values in columns.items()}
     more = f"For the other {len(cells) - _MOST_SHOWN:,} cells, use --json."
     cli.show(
         json,
         data | {"notes": notes},
         f"From the start, use dies out early with probability {headline}.",
-        table_text(shown, cells[:_MOST_SHOWN], "from one user in"),
+        table_text(shown, cells[:_MOST_SHOWN], "from one user in", form),
         [more] * (len(cells) > _MOST_SHOWN) + notes,
     )
     cli.finish(isinstance(loaded, dj.Model) or not loaded.problems)

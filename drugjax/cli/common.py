@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 import drugjax as dj
 from drugjax.errors import InputError, require_count
+from drugjax.rounding import as_text, in_full
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -193,7 +194,8 @@ def _table_text(table: "pd.DataFrame | pd.Series[float]") -> str:
     if table.ndim == 2:
         kept["columns"] = _kept(table.columns, _MOST_COLUMNS)
         shown = shown.loc[:, kept["columns"]]
-    text = shown.to_string(float_format=lambda v: f"{v:.6g}", index=not numbered, na_rep="-")
+        shown = as_text(shown)
+    text = shown.to_string(float_format=in_full, index=not numbered, na_rep="-")
     if cut := [f"{own.count(False):,} more {kind}" for kind, own in kept.items() if not all(own)]:
         text += f"\n({' and '.join(cut)} of cells are not shown; --json gives them all)"
     return str(text)

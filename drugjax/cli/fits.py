@@ -13,7 +13,7 @@ from drugjax.cli.common import Force, Json, Result, Seed
 from drugjax.cli.meanwhile import FOR_RESULTS, importing
 from drugjax.errors import InputError, NumericalError
 
-_SHOWN = ["median", "lower", "upper", "prior_median", "contraction", "ess_bulk", "r_hat"]
+_SHOWN = ["median", "lower", "upper", "prior_median", "narrowing", "ess_bulk", "r_hat"]
 _PLOTS = ("r0", "posterior", "levels", "estimates", "walks")
 
 FitSource = Annotated[
@@ -146,7 +146,7 @@ def fit(
     }
     shown = (
         result.summary(brief=True)[_SHOWN]
-        .round({"contraction": 2, "ess_bulk": 0, "r_hat": 3})
+        .round({"ess_bulk": 0, "r_hat": 3})
         .dropna(axis=1, how="all")
     )
     more = (

@@ -8,6 +8,7 @@ import drugjax as dj
 from drugjax.cli import common as cli
 from drugjax.cli.common import CsvOut, Force, Json, Plot, Result, Seed, Times, Until
 from drugjax.cli.fits import Chains, Draws, FitSource, Method, Warmup
+from drugjax.rounding import amount, estimate
 
 _MOST_ROWS = 20
 
@@ -19,6 +20,24 @@ def _readable(table: Any) -> Any:
     if len(table) > _MOST_ROWS and "kind" in table:
         table = table[(table["kind"] != "state") | ~table["name"].str.endswith("]")]
     return table.reset_index(drop=True)
+
+
+def _answer(tables: dict[str, Any], time: float) -> list[str]:
+    """Each series at the last time, by its lowest and highest level; or else the compartments."""
+    table = tables.get("difference", tables["forecast"]).dropna(subset="median")
+    rows = table[table["time"] == time]
+    series, verb = rows[rows["kind"] != "state"], "changes by" if "difference" in tables else "is"
+    chosen = rows[~rows["name"].str.endswith("]")] if series.empty else series
+    sentences = []
+    for _, own in chosen.groupby(chosen["name"].str.split("[").str[0], sort=False):
+        ends = own.loc[list(dict.fromkeys([own["median"].idxmin(), own["median"].idxmax()]))]
+        parts = [
+            f"{row.name} {verb} {estimate(row.median, row.lower, row.upper, '95% band')}"
+            for row in ends.itertuples()
+        ]
+        between = "; the other levels lie between" * (len(own) > 2)
+        sentences.append(f"At {time:g}, {' and '.join(parts)}{between}.")
+    return sentences
 
 
 def forecast(
@@ -78,7 +97,7 @@ def forecast(
         + ", in the level where it is largest" * bool(loaded._program.layout.model.independent)
         + ":",
     }
-    parts: list[Any] = []
+    parts: list[Any] = [_answer(tables, wanted[-1])]
     for key, table in tables.items():
         shown = table if times else table[table["time"] == wanted[-1]]
         parts += [headings.get(key, ""), _readable(shown)]
@@ -145,5 +164,5 @@ def backtest(
         "findings": found.findings(),
     }
     shown = by_series if by_series["name"].nunique() > 1 else found.scores
-    cli.show(json, data, found.findings(), shown.round(4))
+    cli.show(json, data, found.findings(), shown.round(3).assign(crps=shown["crps"].map(amount)))
     cli.finish(not found.problems)

@@ -9,6 +9,7 @@ from typer import Argument, Option
 import drugjax as dj
 from drugjax.cli import common as cli
 from drugjax.cli.common import Force, Json, Seed
+from drugjax.rounding import amount
 
 
 def policy(
@@ -56,6 +57,8 @@ def policy(
         if result.count == 1:
             spread = ["median", "lower", "upper", "mc_error", "icer_mc_error"]
             shown = [table.drop(columns=spread, errors="ignore") for table in shown]
+        elif "cost_effectiveness" in tables:
+            shown[-1] = shown[-1].map(lambda v: amount(v) if isinstance(v, float) and v == v else v)
         saved = f"Saved {out / PAGE}, with each table as CSV beside it" if out else ""
         cli.show(False, {}, result.findings(), *shown, [result.source, *result.notes], saved)
     cli.finish(result.trusted)

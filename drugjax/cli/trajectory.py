@@ -1,12 +1,13 @@
 """What `simulate` shows and saves for one solve."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import drugjax as dj
 from drugjax.cli import common as cli
+from drugjax.rounding import in_full
 
 _MOST_CELLS_SHOWN = 60
 # Times by the cube of the users' cells that interact. This much takes about a second.
@@ -14,12 +15,12 @@ _QUICK_R_T, _LEAST_R_T_WORK = 5e9, 5e4
 
 
 def table_text(
-    columns: Mapping[str, Any], rows: Any, title: str = "time", form: str = ".6g"
+    columns: Mapping[str, Any], rows: Any, title: str = "time", form: Callable[..., str] = in_full
 ) -> str:
     """It does without pandas, which takes longer to import than a solve takes to run."""
     cells = [[title, *(row if isinstance(row, str) else f"{row:.10g}" for row in rows)]]
     for name, values in columns.items():
-        cells.append([name, *(f"{value:{form}}" if value == value else "-" for value in values)])
+        cells.append([name, *(form(value) if value == value else "-" for value in values)])
     widths = [max(map(len, column)) for column in cells]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
@@ -27,13 +28,18 @@ def table_text(
     )
 
 
-def cells_at_end(columns: Mapping[str, Mapping[str, Any]], names: Any, time: float) -> str:
+def cells_at_end(
+    columns: Mapping[str, Mapping[str, Any]],
+    names: Any,
+    time: float,
+    form: Callable[..., str] = in_full,
+) -> str:
     """A table of the cells at the last time, or where to find them if they are many."""
     cells = [label for label in next(iter(columns.values())) if label not in names]
     if len(cells) > _MOST_CELLS_SHOWN:
         return f"These are totals. For the {len(cells):,} cells, use --out or --json."
     last = {title: [own[cell][-1] for cell in cells] for title, own in columns.items()}
-    return table_text(last, cells, f"at time {time:g}") if cells else ""
+    return table_text(last, cells, f"at time {time:g}", form) if cells else ""
 
 
 def _gives_r_t(model: "dj.Model", times: Any, wanted: bool | None) -> tuple[bool, str]:
@@ -116,6 +122,6 @@ def show_trajectory(
         parts = [table_text(totals | further, times)]
         if model.population:
             persons = {name: data["persons"][name] for name in totals}
-            parts += ["In persons:", table_text(persons, times, form=".0f")]
+            parts += ["In persons:", table_text(persons, times, form="{:,.0f}".format)]
         parts += [cells_at_end({"value": states}, totals, times[-1]), note]
     cli.show(as_json, data | {"notes": [note] if note else []}, *parts)
