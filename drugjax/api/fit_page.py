@@ -72,7 +72,7 @@ def fit_page(fit: Fit, until: float | None, refit: bool, progress: Progress) -> 
             "equilibria": at_centre(results.steady_states),
             "the bifurcation diagram": at_centre(results.branches),
         },
-        "Chance": {"the chance that use dies out early": dying_out},
+        "Chance": {"extinction": dying_out},
         "What the data could not tell": {"identifiability": part(fit_sections.unknowns)},
         "Methods": {"the methods": part(fit_methods.of_fit)},
     }

@@ -63,7 +63,7 @@ def model_page(model: Model, until: float | None, progress: Callable[[str, float
             "global stability": part(results.stability_conditions),
         },
         "Chance": {
-            "the chance that use dies out early": part(_dying_out),
+            "extinction": part(_dying_out),
             "random runs": part(_random_runs, until=end),
         },
         "What data could not tell": {"identifiability": part(results.confounding)},

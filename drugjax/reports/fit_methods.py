@@ -5,7 +5,6 @@ import numpy as np
 from drugjax.calibration.calibration import Calibration, Snapshot
 from drugjax.calibration.laws import PythonLaw, WrittenLaw
 from drugjax.calibration.observe import Observe
-from drugjax.calibration.program import RTOL
 from drugjax.checks.posterior import Posterior
 from drugjax.checks.trust import listed
 from drugjax.checks.versions import in_words, versions
@@ -109,7 +108,7 @@ def of_fit(section: Section, fit: Posterior) -> None:
     sentences = [
         *model_sentences(calibration.model),
         f"The equations were solved from time {calibration.start:g} "
-        f"{solver_words(RTOL, may_be_stiff=record.solver != 'explicit')}.",
+        f"{solver_words(record.rtol, may_be_stiff=record.solver != 'explicit')}.",
         *[f"Data: {calibration.sources.rstrip('.')}."] * bool(calibration.sources),
         *_likelihood(calibration),
         *_priors(fit),

@@ -19,7 +19,7 @@ from drugjax.errors import InputError, NumericalError
 from drugjax.model.model import Model, equations_of, limits_of, start_of
 from drugjax.reports.blocks import Picture, Section, Table, decimals, named, shown
 from drugjax.reports.levers import lever_sentence, weak_levers
-from drugjax.reports.meanings import amounts
+from drugjax.reports.meanings import amounts, levers_of
 from drugjax.reports.model_plots import plot_r_t, plot_trajectories
 from drugjax.reports.page import sentence
 from drugjax.reports.r0_plots import plot_bifurcation, plot_indices
@@ -165,6 +165,7 @@ def over_ranges(section: Section, model: Model) -> None:
         raise InputError(
             "they would take long for so many cells; use the global-sensitivity command"
         )
+    r0(model)  # if there is none, its reason is plainer than that of thousands of sets
     count = max(256 if equations.strata else 2048, 4 * len(model.parameters))
     table = global_sensitivity(model, count=count).sort_values("total", ascending=False)
     columns = {
@@ -250,8 +251,10 @@ def branches(section: Section, model: Model) -> None:
     equations, limits, dials = equations_of(model), limits_of(model), _dials(model)
     if not why_no_r0(equations) and equations.size > _MOST_BRANCH_CELLS:
         raise InputError("it would take long for so many cells; use the bifurcation command")
-    every = sensitivity(model)
+    every, levers = sensitivity(model), levers_of(model)
     indices = {label: every[label] for label in dials if np.isfinite(every[label])}
+    if movable := {n: v for n, v in indices.items() if name_in(n) in levers and abs(v) > 0.1}:
+        indices = movable
     elsewhere = {name for flow in equations.flows if not flow.new for name in flow.rate.names}
     # A parameter in proportion to R0 can take it across 1; one of initiation is the usual choice.
     strong = min(0.95, max(map(abs, indices.values()), default=0))
