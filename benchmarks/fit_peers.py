@@ -1,4 +1,4 @@
-"""The influenza fit in plain NumPyro or in Stan: `fit_peers.py numpyro|stan`.
+"""The influenza fit in plain NumPyro or in Stan: `fit_peers.py numpyro|stan TOLERANCE`.
 
 Each prints JSON. Stan fits once for each seed that it reads, so that it can take turns.
 """
@@ -14,6 +14,7 @@ import numpy as np
 
 DATA = Path(__file__).parents[1] / "tests" / "cases" / "flu" / "in_bed.csv"
 DAYS, IN_BED = np.loadtxt(DATA, delimiter=",", skiprows=1).T
+TOLERANCE = float(sys.argv[2])
 # The step limit is drugjax's. Without one, a chain in three stalls for seconds at its start.
 STAN = """
 functions {
@@ -22,10 +23,10 @@ functions {
     return [-infection, infection - gamma * y[2]]';
   }
 }
-data { int n; array[n] real days; array[n] int in_bed; }
+data { int n; array[n] real days; array[n] int in_bed; real tol; }
 parameters { real<lower=0> beta; real<lower=0> gamma; real<lower=0> phi_inv; }
 model {
-  array[n] vector[2] y = ode_rk45_tol(sir, [762, 1]', 0, days, 1e-6, 1e-6, 2000, beta, gamma);
+  array[n] vector[2] y = ode_rk45_tol(sir, [762, 1]', 0, days, tol, tol, 2000, beta, gamma);
   beta ~ normal(2, 1);
   gamma ~ normal(0.4, 0.5);
   phi_inv ~ exponential(5);
@@ -66,7 +67,7 @@ def with_numpyro():
             jnp.array([762.0, 1, 0]),
             (beta, gamma),
             saveat=diffrax.SaveAt(ts=DAYS),
-            stepsize_controller=diffrax.PIDController(1e-6, 1e-6),
+            stepsize_controller=diffrax.PIDController(TOLERANCE, TOLERANCE),
             throw=False,
         )
         mean = jnp.maximum(solution.ys[:, 1], 1e-9)
@@ -90,7 +91,7 @@ def with_numpyro():
 def with_stan():
     import stan
 
-    data = {"n": 14, "days": DAYS, "in_bed": IN_BED.astype(int)}
+    data = {"n": 14, "days": DAYS, "in_bed": IN_BED.astype(int), "tol": TOLERANCE}
     start = time.perf_counter()
     stan.build(STAN, data=data)
     yield {"build": time.perf_counter() - start}

@@ -32,7 +32,7 @@ def in_process(*arguments, cache="off"):
 
 
 @contextlib.contextmanager
-def stan():
+def stan(tolerance):
     """The seconds that Stan takes to build the model, and a function from a seed to a fit."""
     if not importlib.util.find_spec("stan"):
         yield None, None
@@ -41,7 +41,7 @@ def stan():
         tempfile.TemporaryDirectory() as folder,
         open(Path(folder, "log"), "w+") as log,
         subprocess.Popen(
-            [sys.executable, PEERS, "stan"],
+            [sys.executable, PEERS, "stan", str(tolerance)],
             env=environment("off") | {"XDG_CACHE_HOME": folder},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -70,9 +70,9 @@ def with_drugjax(seed):
     return seconds, fit.summary()["ess_bulk"].min(), fit.draws("R0").mean()
 
 
-def compiled_fits():
-    first, runs = with_drugjax(0)[0], {}
-    with stan() as (build, with_stan):
+def compiled_fits(first, tolerance):
+    runs = {}
+    with stan(tolerance) as (build, with_stan):
         tools = {"drugjax": with_drugjax} | ({"Stan": with_stan} if with_stan else {})
         for seed in SEEDS:
             for tool, fit in tools.items():
@@ -82,6 +82,7 @@ def compiled_fits():
         seconds, ess, r0 = np.transpose(own)
         clock = "all of dj.fit" if tool == "drugjax" else "its own clock, divided by the cores"
         setup = first - np.median(seconds) if tool == "drugjax" else build
+        clock += f"; rtol {tolerance:.0e}"
         note = f"{clock}; ESS {ess.min():.0f} to {ess.max():.0f}, R0 {r0.mean():.2f}"
         rows.append(Row.of(COMPILED, tool, 1000 * seconds / ess, setup, note))
         if tool == "Stan":
@@ -89,19 +90,21 @@ def compiled_fits():
     return whole, rows
 
 
-def whole_processes():
+def whole_processes(tolerance):
     runs = {"drugjax": [], "drugjax, second run": []}
     for seed in range(PROCESSES):
         with tempfile.TemporaryDirectory() as folder:
             for own in runs.values():
                 command = ("-m", "drugjax", "fit", FLU, "--json", "--force", "--seed", seed)
                 own.append(in_process(*command, "--out", f"{folder}/out", cache=folder)[0])
-    seconds, found = in_process(PEERS, "numpyro")
+    seconds, found = in_process(PEERS, "numpyro", tolerance)
     note = f"one run; R0 {found['r0']:.2f}"
     peer = Row(FIRST, "NumPyro with Diffrax's defaults", seconds, None, note)
     return [*(Row.of(FIRST, tool, own) for tool, own in runs.items()), peer]
 
 
 def run():
-    built, compiled = compiled_fits()
-    return [*whole_processes(), *built, *compiled]
+    first, fit = timed(lambda: dj.fit(FLU, progress=False))
+    tolerance = fit.record.rtol  # the peers get the one that drugjax chose and checked
+    built, compiled = compiled_fits(first, tolerance)
+    return [*whole_processes(tolerance), *built, *compiled]

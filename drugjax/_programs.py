@@ -15,7 +15,8 @@ import pickle
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +37,7 @@ else:
     CAN_STORE = True
 
 _LAPACK_MODULES = ("scipy.linalg.cython_blas", "scipy.linalg.cython_lapack")
-_lapack_lock = threading.Lock()
+_lapack_lock, _tracing_lock = threading.Lock(), threading.Lock()
 _config: Any = jax.config
 _this_thread = threading.local()
 
@@ -49,6 +50,18 @@ class _Listening(type):
 
 class _AnyWarning(Warning, metaclass=_Listening):
     """A filter on this hears each warning and matches none. `catch_warnings` is not for threads."""
+
+
+@contextlib.contextmanager
+def _tracing_alone() -> Iterator[None]:
+    """Tracing holds the GIL. In turns, threads share traces, and the first is compiling sooner."""
+    with _tracing_lock:
+        warnings.filterwarnings("default", category=_AnyWarning)
+        _this_thread.warned, _this_thread.tracing = False, True
+        try:
+            yield
+        finally:
+            _this_thread.tracing = False
 
 
 class _Program(NamedTuple):
@@ -154,7 +167,8 @@ class StoredJit:
 
     def _program(self, args: tuple[Any, ...]) -> tuple[_Program | None, list[Any]]:
         debugging = _config.jax_disable_jit or _config.jax_debug_nans or _config.jax_debug_infs
-        if not CAN_STORE or debugging or not trace_state_clean():
+        nested = getattr(_this_thread, "tracing", False)
+        if not CAN_STORE or debugging or nested or not trace_state_clean():
             return None, []
         moving = list(args)
         fixed = tuple([moving.pop(at) for at in self._static[::-1] if at < len(args)][::-1])
@@ -188,9 +202,8 @@ class StoredJit:
                 if (program := _load(store, pickle.loads(content), len(leaves))) is not None:
                     return program
 
-        warnings.filterwarnings("default", category=_AnyWarning)
-        _this_thread.warned = False
-        lowered, returned = self._lower(fixed, tree, leaves)
+        with _tracing_alone():
+            lowered, returned = self._lower(fixed, tree, leaves)
         text, outputs = lowered.as_text(), jax.tree.leaves(returned)
         result: Any = jax.tree.structure(returned)
         if "callback" in text:  # it points into this process
@@ -226,6 +239,13 @@ class StoredJit:
         # Without the unused, two programs that read different arguments could have one text.
         whole = jax.jit(flat, keep_unused=True, compiler_options=self._options or None)
         return whole.lower(*leaves), returned[0]
+
+
+def meanwhile(task: Callable[..., Any], *args: Any) -> None:
+    """Start to compile or load on another core. An error is left for the real call to raise."""
+    pool = ThreadPoolExecutor(1)
+    pool.submit(task, *args)
+    pool.shutdown(wait=False)
 
 
 def stored_jit(

@@ -3,12 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from drugjax._programs import meanwhile
 from drugjax.calibration.calibration import Calibration, Sampler
 from drugjax.calibration.draws import check_laws, frozen_equations, named_draws, prior_points
 from drugjax.calibration.program import Program, compile_program
@@ -19,7 +19,7 @@ from drugjax.checks.posterior import Posterior, Record
 from drugjax.checks.tolerance import is_accurate, loosened
 from drugjax.checks.versions import versions
 from drugjax.errors import InputError, require_count, require_known
-from drugjax.sampling import chains, nuts
+from drugjax.sampling import chains, nuts, optimise
 from drugjax.sampling.chart import Chart
 from drugjax.sampling.fence import fenced_chart
 from drugjax.sampling.hierarchy.survey import survey_hierarchy
@@ -194,10 +194,9 @@ def run(
     program = compile_program(calibration)
     check_laws(program, [one.name for one in calibration.split()[0]])
     if not latent_sites(program.layout.sites) and method == "nuts":
-        # XLA releases the GIL, so the sampler compiles on one core while all else does on another.
-        background, zero = ThreadPoolExecutor(1), np.zeros(program.size)
-        background.submit(nuts.compile_ahead, program, Chart(zero, np.diag(zero)))
-        background.shutdown(wait=False)
+        zero = np.zeros(program.size)
+        meanwhile(nuts.compile_ahead, program, Chart(zero, np.diag(zero)))
+        meanwhile(optimise.compile_ahead, program, program.size)
     prior = np.asarray(prior_points(program, seed))
     prior_draws = named_draws(program, calibration, prior)
     if method == "nuts":

@@ -64,6 +64,10 @@ def _climb_each(
     return found
 
 
+def compile_ahead(target: Target, size: int) -> None:
+    _climb.prepare(target, np.zeros((_ROWS, size)), np.zeros(size), np.zeros(3))
+
+
 def evaluate(target: Target, points: Points) -> list[Found]:
     """As `evaluate_each`, by the compiled climb, so that the target is compiled once less."""
     return _climb_each(target, points, np.ones(points.shape[1]), 0.0, 1)
