@@ -8,10 +8,9 @@ from jaxtyping import Array
 
 from drugjax.model.equations import Equations
 from drugjax.policies.plan import Plan
-from drugjax.solve.batch import Batch, Kernel, Rows, evaluate_with_retry, with_status
+from drugjax.solve.batch import Batch, Rows, evaluate_with_retry, with_status
 from drugjax.solve.integrate import Method
 from drugjax.solve.march import Problem
-from drugjax.solve.system import has_lanes
 from drugjax.sweeps import kernels
 
 _BELOW_ZERO = 1e-7  # of the largest compartment
@@ -47,6 +46,5 @@ def solve_members(plan: Plan, batch: Batch, rows: int, ends: np.ndarray, rtol: f
     state; whether a compartment went below zero; and the status.
     """
     equations, given = batch.equations, (plan.span[0], ends, rtol, plan.worth(ends))
-
-    quick = Kernel(_member, rows + 2, (None,), kernels.LANES) if has_lanes(equations) else None
+    quick = kernels.lanes_kernel(equations, _member, rows + 2)
     return evaluate_with_retry(quick, kernels.solver_kernel(_member, rows + 2), batch, *given)

@@ -1,6 +1,7 @@
 """Many parameter sets through one compiled kernel, on every device that JAX sees."""
 
 import dataclasses
+import functools
 import queue
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ from drugjax._runtime import core_count
 from drugjax.model.equations import Equations
 from drugjax.model.model import Model, unpack
 from drugjax.solve.integrate import needs_stiff_solver
+from drugjax.solve.one_loop import ONE_WIDE_KERNEL
 from drugjax.solve.varying import Target, assembled, flat_inputs, targets_of
 
 T = TypeVar("T")
@@ -73,6 +75,7 @@ class Kernel:
     lanes: int | None = None
     stiff: "Kernel | None" = None
     takes_values: bool = False  # given `varied, base, values` in place of `parameters, initial`
+    is_one_loop: bool = False  # its work is done by `in_one_loop`
 
 
 def block_shape(kernel: Kernel, inputs: int, platform: str) -> tuple[int, int]:
@@ -116,9 +119,11 @@ def run_blocks(
     return jax.lax.fori_loop(0, blocks, one_block, jnp.zeros((kernel.rows, *values.shape[1:])))
 
 
-# XLA keeps to half of an AVX-512 register unless asked; other processors ignore the option.
-_compiled_blocks = stored_jit(
-    run_blocks, static_argnums=(0, 1, 2), compiler_options={"xla_cpu_prefer_vector_width": 512}
+_compiled = functools.partial(stored_jit, run_blocks, static_argnums=(0, 1, 2))
+_compiled_blocks = _compiled(compiler_options=ONE_WIDE_KERNEL)
+# Such a loop runs as fast without LLVM's later passes, and compiles in half the time.
+_compiled_loops = _compiled(
+    compiler_options={**ONE_WIDE_KERNEL, "xla_backend_optimization_level": 1}
 )
 
 
@@ -165,16 +170,19 @@ def evaluate(kernel: Kernel, batch: Batch, *arguments: Any, out: Rows | None = N
         stride = max(1, min(capacity, -(-len(batch) // core_count())))
     results = np.empty((kernel.rows, len(batch))) if out is None else out
 
+    compiled = _compiled_loops if kernel.is_one_loop else _compiled_blocks
+    has_one_device = jax.local_device_count() == 1
+
     def call(origin: int, device: Any) -> None:
         members = slice(max(origin, 0), min(origin + stride, len(batch)))
         start, end = members.start - origin, members.stop - origin
-        values = _aligned(len(batch.varied), capacity)
-        np.stack([row[members] for row in batch.values], out=values[:, start:end])
-        values[:, :start], values[:, end:] = values[:, [start]], values[:, [end - 1]]
-        shaped = jax.device_put(values.reshape(len(values), blocks, lanes), device)
-        found = _compiled_blocks(
-            kernel, batch.equations, batch.varied, batch.base, shaped, -(-end // lanes), arguments
-        )
+        values, used = _aligned(len(batch.varied), capacity), -(-end // lanes)
+        for row, given in zip(values, batch.values, strict=True):
+            row[start:end] = given[members]
+        values[:, :start], values[:, end : used * lanes] = values[:, [start]], values[:, [end - 1]]
+        shaped: Any = values.reshape(len(values), blocks, lanes)
+        shaped = shaped if has_one_device else jax.device_put(shaped, device)
+        found = compiled(kernel, batch.equations, batch.varied, batch.base, shaped, used, arguments)
         results[:, members] = np.asarray(found).reshape(kernel.rows, -1)[:, start:end]
 
     # Lanes can round differently, so a member keeps its lane however a sweep is cut into chunks.

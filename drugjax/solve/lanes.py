@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from drugjax.model.equations import Equations
 from drugjax.solve.integrate import EXPLICIT_STEPS, without_noise
 from drugjax.solve.march import Marched, Problem, march, population_scale
+from drugjax.solve.taylor_lanes import march_by_taylor, suits_taylor
 
 
 def solve_lanes(equations: Equations, problem: Problem, rtol: Any, peaks: bool = False) -> Marched:
@@ -18,7 +19,10 @@ def solve_lanes(equations: Equations, problem: Problem, rtol: Any, peaks: bool =
 
     A lane that needs many steps gives up, so that it does not hold back the others.
     """
-    result = march(equations, problem, rtol, EXPLICIT_STEPS, stiff=False, peaks=peaks)
+    if not peaks and suits_taylor(equations):
+        result = march_by_taylor(equations, problem, rtol, EXPLICIT_STEPS)
+    else:
+        result = march(equations, problem, rtol, EXPLICIT_STEPS, stiff=False, peaks=peaks)
     scale = population_scale(jnp.stack(problem.initial))
     return result._replace(
         states=without_noise(equations, result.states, scale),

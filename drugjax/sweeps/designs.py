@@ -6,12 +6,14 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from drugjax._runtime import core_count
 from drugjax.errors import InputError, require_count, require_known
 from drugjax.model.model import Model, checked, equations_of, limits_of
 from drugjax.solve.batch import Batch, Values
@@ -21,6 +23,7 @@ from drugjax.solve.varying import Target, group_of, name_in
 
 MAX_MEMBERS = 10**9
 MAX_AXIS = 20_000_000
+_CACHED = 2**16  # values that are still in the cache when they are read again
 DESIGNS = ("grid", "lhs", "sobol")
 
 
@@ -123,14 +126,23 @@ def limits_for(model: Model, label: str, target: Target, base: np.ndarray) -> tu
     return float(ends[0].max()), float(ends[1].min())
 
 
+def _checked_column(name: str, given: Any, limits: tuple[float, float]) -> np.ndarray:
+    column = np.asarray(given)
+    if column.dtype != np.float64 or column.size <= _CACHED:
+        return np.atleast_1d(checked(name, given, limits))
+    for first in range(0, len(column), _CACHED):
+        checked(name, column[first : first + _CACHED], limits)
+    return column
+
+
 def _checked(model: Model, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
     if odd := [name for name in given if not isinstance(name, str)]:
         raise InputError(f"{odd[0]!r} is not the name of a parameter or compartment")
     own = Batch.of(model, list(given), [])
-    values = {
-        name: np.atleast_1d(checked(name, given[name], limits_for(model, name, target, own.base)))
-        for name, target in zip(given, own.varied, strict=True)
-    }
+    limits = [limits_for(model, *pair, own.base) for pair in zip(given, own.varied, strict=True)]
+    with ThreadPoolExecutor(core_count()) as pool:
+        columns = pool.map(_checked_column, given, [given[name] for name in given], limits)
+        values = dict(zip(given, columns, strict=True))
     for name, column in values.items():
         if column.ndim != 1 or not len(column):
             raise InputError(f"{name} needs a list of values")

@@ -21,11 +21,10 @@ from drugjax.solve.batch import Batch, Kernel, evaluate, evaluate_with_retry, wi
 from drugjax.solve.integrate import Method, integrate
 from drugjax.solve.march import Problem
 from drugjax.solve.simulate import checked_times
-from drugjax.solve.system import has_lanes
 from drugjax.solve.varying import FACTOR, Target, assembled, group_of, own_values, slopes_by
 from drugjax.sweeps.designs import checked_ranges, limits_for, warn_about_timing_over
 from drugjax.sweeps.failures import succeeded
-from drugjax.sweeps.kernels import LANES, MAX_STEPS, solved, solver_kernel
+from drugjax.sweeps.kernels import MAX_STEPS, lanes_kernel, solved, solver_kernel
 
 _RESAMPLES, _RTOL = 400, 1e-7
 
@@ -125,9 +124,8 @@ def _outputs(
         kernel, timing = Kernel(_settled, rows, (expression, True), takes_values=True), []
     else:
         timing = [np.float64(start), checked_times([at], start)]
-        quick = Kernel(_timed_value, 2, (None, expression), LANES)
         found = evaluate_with_retry(
-            quick if has_lanes(equations.with_tallies()) else None,
+            lanes_kernel(equations, _timed_value, 2, expression),
             solver_kernel(_timed_value, 2, expression),
             batch,
             *timing,

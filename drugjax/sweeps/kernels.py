@@ -15,6 +15,7 @@ from drugjax.solve.integrate import Method, solve, trajectory
 from drugjax.solve.lanes import solve_lanes
 from drugjax.solve.march import Marched, Problem
 from drugjax.solve.system import has_lanes, system_of
+from drugjax.solve.taylor_lanes import suits_taylor
 from drugjax.solve.varying import Target, assembled
 
 MAX_STEPS = 100_000
@@ -27,6 +28,21 @@ def solver_kernel(
     """For a function whose first option is the method: explicit, then stiff if that gives up."""
     stiff = Kernel(function, rows, ("stiff", *options), takes_values=takes_values)
     return Kernel(function, rows, ("impatient", *options), stiff=stiff, takes_values=takes_values)
+
+
+def lanes_kernel(
+    equations: Equations,
+    function: Callable[..., Array],
+    rows: int,
+    *options: Any,
+    peaks: bool = False,
+) -> Kernel | None:
+    """For the same function, with no method, if the members can be solved side by side."""
+    whole = equations.with_tallies()
+    if not has_lanes(whole):
+        return None
+    by_taylor = not peaks and suits_taylor(whole)
+    return Kernel(function, rows, (None, *options), LANES, is_one_loop=by_taylor)
 
 
 def solved(
@@ -68,10 +84,10 @@ def _trajectory(
     times: Any,
     rtol: Any,
 ) -> Array:
-    def run(times: Array, peaks: bool = False) -> Marched:
+    def run(times: Array) -> Marched:
         return solved(equations, method, Problem(parameters, initial, start, times), rtol, peaks)
 
-    result = run(times, peaks)
+    result = run(times)
     rows, status = [result.states], result.status
     if result.peak_times is not None:
         heights, again = _at_own_peaks(run, result.peak_times)
@@ -85,9 +101,8 @@ def trajectory_kernels(
 ) -> tuple[Kernel | None, Kernel]:
     """Rows: the states at each time; each cell's peak and its time if asked; a negative cell."""
     rows = (times + 2 * peaks) * equations.with_tallies().size + 2
-    quick = Kernel(_trajectory, rows, (None, peaks), LANES)
-    thorough = solver_kernel(_trajectory, rows, peaks)
-    return quick if has_lanes(equations.with_tallies()) else None, thorough
+    quick = lanes_kernel(equations, _trajectory, rows, peaks, peaks=peaks)
+    return quick, solver_kernel(_trajectory, rows, peaks)
 
 
 def _gradients(
