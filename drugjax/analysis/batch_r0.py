@@ -28,6 +28,7 @@ from drugjax.analysis.reproduction import can_write_out_users, r0_at
 from drugjax.analysis.steady import Anchor
 from drugjax.errors import require_known
 from drugjax.model.equations import Equations
+from drugjax.solve.across import across, fits_one_loop
 from drugjax.solve.batch import Batch, Kernel, evaluate_with_retry, with_status
 from drugjax.solve.linear import MAX_WRITTEN_OUT
 from drugjax.solve.status import Status, first_failure
@@ -46,10 +47,19 @@ def _fits_in_lanes(equations: Equations) -> bool:
     )
 
 
+def _is_one_loop(equations: Equations) -> bool:
+    """With a linear drug-free state there is too little arithmetic for it to matter."""
+    is_curved = not is_linear(drug_free_face(equations))
+    return is_curved and fits_one_loop(equations.rates, len(equations.inputs))
+
+
 def _in_lane(equations: Equations, parameters: Any, start: Any) -> tuple[Array, Any]:
     """One member's R0, and whether it is beyond doubt."""
     face = drug_free_face(equations)
-    others, sure = (solve_linear if is_linear(face) else polish)(face, parameters, start)
+    if is_linear(face):
+        others, sure = solve_linear(face, parameters, start)
+    else:
+        others, sure = polish(face, parameters, start, _is_one_loop(equations))
     given = dict(zip(face.compartments, others, strict=True))
     state = tuple(given.get(name, jnp.zeros(())) for name in equations.compartments)
     offspring = written_out(equations, parameters, state)
@@ -75,10 +85,14 @@ def _lanes(equations: Equations, output: str, parameters: Any, initial: Any) -> 
         indices = [slope * p * per_r0 for name, slope, p in named if name in wanted]
         return [value, *indices], sure & (value > 0)
 
+    def with_own_status(parameters: Any, start: Any) -> list[Array]:
+        rows, sure = member(parameters, start)
+        return [*rows, first_failure((sure, Status.NOT_SETTLED)).astype(float)]
+
     face, start = drug_free_face(equations), returned(equations, initial)
     near = start if is_linear(face) else approach(face, parameters, start)
-    rows, sure = jax.vmap(member)(parameters, near)
-    return with_status(rows, first_failure((sure, Status.NOT_SETTLED)))
+    *rows, status = across(with_own_status, _is_one_loop(equations))(parameters, near)
+    return with_status(rows, status)
 
 
 def _one_member(
@@ -113,7 +127,7 @@ def r0_kernels(equations: Equations, output: str) -> tuple[Kernel | None, Kernel
     rows = 2 + len(slopes) * (output != "r0")
     thorough = Kernel(_one_member, rows, (output, thorough_anchor))
     if _fits_in_lanes(equations):
-        return Kernel(_lanes, rows, (output,), lanes=128), thorough
+        return Kernel(_lanes, rows, (output,), 64, is_one_loop=_is_one_loop(equations)), thorough
     if is_linear(drug_free_face(equations)):
         return Kernel(_one_member, rows, (output, guess_anchor)), thorough
     return None, thorough

@@ -13,11 +13,13 @@ from jaxtyping import Array, Bool, Float
 from drugjax.analysis.contact import find_contact, solve_contact
 from drugjax.analysis.generations import all_of
 from drugjax.model import expression as ex
-from drugjax.model.equations import Equations
+from drugjax.model.equations import Equations, Scalars
+from drugjax.solve.across import across, fits_one_loop
 from drugjax.solve.lanes import solve_lanes
 from drugjax.solve.linear import Entries, computed_once, factor, jacobian_entries
 from drugjax.solve.march import Problem
 from drugjax.solve.status import Status, void_unless
+from drugjax.solve.taylor_lanes import suits_taylor
 
 # The span of each round of integration, in time scales of the slowest flow.
 _SPANS = (0.5, 0.5, 1.0, 2.0, 4.0, 8.0)
@@ -64,13 +66,23 @@ def _is_stable(slopes: Entries, loop: tuple[int, ...]) -> Any:
     return all_of([*(total > 0 for total in sums), *damped])
 
 
-def _newton_step(face: Equations, parameters: Any, state: Any) -> Array:
+def _is_one_loop(face: Equations) -> bool:
+    return fits_one_loop(face.rates, len(face.inputs))
+
+
+def _once(values: Any, is_one_loop: bool) -> Scalars:
+    """One loop computes each number once as it is, and may hold no arrays."""
+    return tuple(values if is_one_loop else computed_once(values))
+
+
+def _newton_step(face: Equations, parameters: Any, state: Scalars) -> Scalars:
     slopes = jacobian_entries(face, state, parameters)
     factors = factor({at: -slope for at, slope in slopes.items()}, len(state))
-    return computed_once(factors.solve(face.evaluate(face.derivatives, state, parameters)))
+    steps = factors.solve(face.evaluate(face.derivatives, state, parameters))
+    return _once(steps, _is_one_loop(face))
 
 
-def _leap(face: Equations, parameters: Any, state: Array) -> tuple[Array, Any]:
+def _leap(face: Equations, parameters: Any, state: Scalars) -> tuple[Scalars, Any]:
     """Where Newton's method leads, and whether the model would go there too.
 
     That is so if the root is stable and near, and the rates are almost linear on the way. From
@@ -78,8 +90,8 @@ def _leap(face: Equations, parameters: Any, state: Array) -> tuple[Array, Any]:
     """
     root, steps = state, []
     for _ in range(4):
-        steps.append(_newton_step(face, parameters, tuple(root)))
-        root = root + steps[-1]
+        steps.append(_newton_step(face, parameters, root))
+        root = tuple(map(jnp.add, root, steps[-1]))
     curved = {
         n for f in face.flows if not ex.is_affine([f.rate], face.compartments) for n in f.rate.names
     }
@@ -87,17 +99,18 @@ def _leap(face: Equations, parameters: Any, state: Array) -> tuple[Array, Any]:
     causes = np.flatnonzero(_acts_on(face)[bending].any(0))
     sizes = [jnp.maximum(root[i], _least(root, bending)) for i in causes]
 
-    def length(change: Array) -> Array:
+    def length(change: Scalars) -> Array:
         shares = (jnp.abs(change[i]) / size for i, size in zip(causes, sizes, strict=True))
         return functools.reduce(jnp.maximum, shares)
 
-    slopes = jacobian_entries(face, tuple(root), parameters)
-    checks = [_least(root, bending) > 0, length(root - state) <= _NEAR, length(steps[-1]) <= 1e-3]
+    slopes = jacobian_entries(face, root, parameters)
+    way = tuple(map(jnp.subtract, root, state))
+    checks = [_least(root, bending) > 0, length(way) <= _NEAR, length(steps[-1]) <= 1e-3]
     checks.append(length(steps[1]) <= _CONTRACTION * length(steps[0]) + 1e-12)
     return root, all_of(checks + [_is_stable(slopes, loop) for loop in _loops(face)])
 
 
-def _least(state: Array, among: np.ndarray) -> Array:
+def _least(state: Scalars, among: np.ndarray) -> Array:
     return functools.reduce(jnp.minimum, (state[i] for i in np.flatnonzero(among)))
 
 
@@ -110,17 +123,22 @@ def _integrated(face: Equations, parameters: Any, start: Any, leaping: bool) -> 
 
     def after(state: Any, span: Array) -> Array:
         problem = Problem(parameters, tuple(state), jnp.zeros(()), span[None])
-        result = solve_lanes(face, problem, 1e-5)
+        result = solve_lanes(face, problem, 1e-6 if suits_taylor(face) else 1e-5)
         return void_unless(result.status[None] == Status.OK, result.states[0])
 
     if not leaping:
         return after(start, sum(_SPANS) * scale)
 
+    def leap(parameters: Any, state: Any) -> list[Array]:
+        root, sure = _leap(face, parameters, state)
+        return [*root, jnp.where(sure, 0.0, 1.0)]
+
     def advance(last: _Approach) -> _Approach:
         state = after(
             last.state, jnp.where(last.arrived, 0.0, jnp.array(_SPANS)[last.rounds] * scale)
         )
-        root, sure = jax.vmap(functools.partial(_leap, face), (0, 1), (1, 0))(parameters, state)
+        *roots, doubt = across(leap, _is_one_loop(face))(parameters, tuple(state))
+        root, sure = jnp.stack(roots), doubt == 0
         # A member that has arrived stays put, so its result does not depend on its neighbours.
         state = jnp.where(last.arrived[None], last.state, jnp.where(sure[None], root, state))
         return _Approach(state, last.arrived | sure, last.rounds + 1)
@@ -137,8 +155,13 @@ def approach(face: Equations, parameters: Any, start: Any) -> Any:
     contact = find_contact(face)
     if contact is None:
         return tuple(_integrated(face, parameters, start, max(map(len, _loops(face))) <= 3))
-    solved, sure = jax.vmap(functools.partial(solve_contact, face, contact))(parameters)
-    state = computed_once(solved)
+
+    def in_closed_form(parameters: Any) -> list[Array]:
+        solved, sure = solve_contact(face, contact, parameters)
+        return [*solved, jnp.where(sure, 0.0, 1.0)]
+
+    *solved, doubt = across(in_closed_form, _is_one_loop(face))(parameters)
+    state, sure = computed_once(solved), doubt == 0
     return tuple(
         jax.lax.cond(
             sure.all(),
@@ -148,14 +171,14 @@ def approach(face: Equations, parameters: Any, start: Any) -> Any:
     )
 
 
-def polish(face: Equations, parameters: Any, near: Any) -> tuple[Any, Any]:
+def polish(face: Equations, parameters: Any, near: Any, is_one_loop: bool) -> tuple[Any, Any]:
     """The steady state close to `near`, and whether that is beyond doubt."""
     fixed, state = jax.lax.stop_gradient(parameters), near
     for last in (False, False, True):
         slopes = jacobian_entries(face, state, fixed)
         factors = factor({at: -slope for at, slope in slopes.items()}, len(state))
         steps = factors.solve(face.evaluate(face.derivatives, state, parameters if last else fixed))
-        state = tuple(computed_once(value + step for value, step in zip(state, steps, strict=True)))
+        state = _once(map(jnp.add, state, steps), is_one_loop)
     size, pivots = sum(near), [factors.entries[i, i] for i in range(len(state))]
     # A saddle between two drug-free states has a negative determinant; a conserved total, none.
     checks = [math.prod(pivots) > 0]

@@ -1,7 +1,7 @@
 """The explicit solver for a block of members at once, each with its own time, step and status.
 
-It is `march` with the members on a last axis, so every operation is a run of SIMD instructions.
-vmap would put them first.
+Smooth rates take Taylor steps. For others it is `march` with the members on a last axis, so every
+operation is a run of SIMD instructions; vmap would put them first.
 """
 
 from typing import Any

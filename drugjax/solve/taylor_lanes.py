@@ -13,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from drugjax._runtime import vectorises_wide_loops
 from drugjax.model import expression as ex
 from drugjax.model.equations import Equations
 from drugjax.model.expression import TIME, Expr
 from drugjax.solve.accuracy import DEEP_FLOOR, FLOOR, population_scale
+from drugjax.solve.across import across, fits_one_loop
 from drugjax.solve.duals import chosen
 from drugjax.solve.march import Marched, Problem
-from drugjax.solve.one_loop import apart, in_one_loop
 from drugjax.solve.peaks import may_dip
 from drugjax.solve.status import Status, first_failure
 from drugjax.solve.steppers import next_step
@@ -28,7 +27,6 @@ from drugjax.solve.system import START, System, system_of
 from drugjax.solve.taylor import expand, expandable
 
 ORDER = 10
-_MOST_OPERATIONS, _MOST_ROWS = 300, 52  # more take too long to compile
 _VANISHING = 1e3 * DEEP_FLOOR / FLOOR  # of what counts as zero
 
 Row = Float[Array, " lane"]
@@ -57,11 +55,8 @@ def suits_taylor(equations: Equations) -> bool:
     system = system_of(equations)
     return (
         not equations.restarting
-        and len(ex.walk(system.derivatives)) <= _MOST_OPERATIONS
-        and equations.size + len(system.held) <= _MOST_ROWS
+        and fits_one_loop(system.derivatives, equations.size + len(system.held))
         and _rates(system) is not None
-        and jax.default_backend() == "cpu"
-        and vectorises_wide_loops()
     )
 
 
@@ -126,9 +121,7 @@ def march_by_taylor(equations: Equations, problem: Problem, rtol: Any, budget: i
     longest = jnp.minimum(horizon, equations.max_step or jnp.inf)
     valid = (stops[0] >= 0) & jnp.all(stops[1:] >= stops[:-1], 0) & jnp.isfinite(horizon)
     allowed = jnp.where(valid, jnp.full_like(scale, budget + len(stops)), 0.0)
-    attempt = functools.partial(
-        apart, functools.partial(in_one_loop, functools.partial(_step, system))
-    )
+    attempt = across(functools.partial(_step, system), True)
 
     def reach(walk: _Walk, goal: Any) -> tuple[_Walk, list[Row]]:
         def going(walk: _Walk) -> Array:
@@ -152,7 +145,7 @@ def march_by_taylor(equations: Equations, problem: Problem, rtol: Any, budget: i
         walk = jax.lax.while_loop(lambda walk: going(walk).any(), advance, walk)
         return walk, walk.state
 
-    planned = jnp.full_like(scale, jnp.minimum(0.02 * horizon, longest))
+    planned = jnp.full_like(scale, jnp.minimum(0.1 * horizon, longest))
     first = _Walk(jnp.zeros_like(scale), planned, allowed, initial, _lowest(system, initial))
     walk, saved = jax.lax.scan(reach, first, stops)
     status = first_failure(
