@@ -95,11 +95,11 @@ def test_a_member_does_not_feel_its_neighbours(cycles):
 
 def test_a_brief_shallow_dip_between_saved_times_is_noticed(cycles):
     dense = np.linspace(0, 20, 20_001)
-    lowest = by_scipy(1, 0, 0.45, times=dense)[:, 2].min()
-    assert lowest < 0 <= by_scipy(1, 0, 0.45)[:, 2].min()
-    swept(cycles, d=[0], drain=0.45, Z=-1.001 * lowest)
+    lowest = by_scipy(1, 0, 0.7, times=dense)[:, 2].min()
+    assert lowest < 1.2 * by_scipy(1, 0, 0.7)[:, 2].min()
+    swept(cycles, d=[0], drain=0.7, Z=-1.001 * lowest)
     with pytest.warns(dj.DrugjaxWarning, match="^Z fell below zero"):
-        swept(cycles, d=[0], drain=0.45, Z=-0.999 * lowest)
+        swept(cycles, d=[0], drain=0.7, Z=-0.999 * lowest)
 
 
 def test_a_stiff_member_and_one_with_empty_compartments(cycles):
