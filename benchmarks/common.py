@@ -71,3 +71,28 @@ def cheapest_setting(settings, error_of, target=1e-6):
         if (error := error_of(setting)) <= target:
             return setting, error
     raise RuntimeError(f"no setting reaches {target}; the last gave {error}")
+
+
+def at_equal_accuracy(job, tools, arguments, exact, count):
+    """Races the tools, each at its cheapest setting that gives `exact` for the first members.
+
+    From the arguments, a tool makes `run(setting, members)`, its settings, and how many members to
+    time. Its seconds are scaled to `count` members.
+    """
+    entries, counts = {}, {}
+    for tool, make in tools.items():
+        setup, (run, settings, counts[tool]) = timed(lambda make=make: make(*arguments))
+        setup += timed(lambda run=run, first=settings[0]: run(first, len(exact)))[0]
+        setting, error = cheapest_setting(
+            settings, lambda s, run=run: worst_error(run(s, len(exact)), exact)
+        )
+        entries[tool] = (
+            lambda run=run, s=setting, n=counts[tool]: run(s, n),
+            setup,
+            f"setting {setting:.3g}, error {error:.0e}",
+        )
+    rows = race(job, entries)
+    for row in rows:
+        factor = count / counts[row.tool]
+        row.seconds, row.span = factor * row.seconds, tuple(factor * end for end in row.span)
+    return rows

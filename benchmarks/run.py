@@ -1,4 +1,7 @@
-"""drugjax beside its peers: `python benchmarks/run.py [SUITE ...]`."""
+"""drugjax beside its peers: `python benchmarks/run.py [SUITE ...]`.
+
+The suite `gpu` runs only when it is named.
+"""
 
 import importlib
 import importlib.metadata
@@ -11,6 +14,7 @@ SUITES = {
     "strata": None,
     "fits": None,
     "trajectories": None,
+    "strata_sweep": None,
     "indices": "sympy",
     "stiff": None,
     "chance": "numba",
@@ -20,6 +24,8 @@ LIBRARIES = ("jax", "diffrax", "numpyro", "numpy", "scipy", "numba", "heyoka", "
 
 
 def main():
+    if unknown := set(sys.argv[1:]) - {*SUITES, "gpu"}:
+        sys.exit(f"no suite {min(unknown)}; there are {', '.join(SUITES)} and gpu")
     os.environ["DRUGJAX_CACHE"] = "off"  # so that compile times are real
     installed = {one.name.lower(): one.version for one in importlib.metadata.distributions()}
     versions = ", ".join(f"{name} {installed.get(name, 'absent')}" for name in LIBRARIES)
@@ -29,7 +35,7 @@ def main():
         "|---|---|--:|--:|--:|--:|---|"
     )
     for suite in sys.argv[1:] or SUITES:
-        if SUITES[suite] and SUITES[suite] not in installed:
+        if SUITES.get(suite) and SUITES[suite] not in installed:
             print(f"| {suite} | skipped: needs {SUITES[suite]} | | | | | |")
             continue
         rows = importlib.import_module(suite).run()

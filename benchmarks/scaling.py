@@ -1,39 +1,73 @@
-"""Time and peak memory of sweeps to disk, each in a process of its own. Needs Linux."""
+"""Time and peak memory of ten times the work, each in a process of its own. Needs Linux."""
 
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
-from common import Row
+from commands import ROUNDS, environment
+from common import CASES, Row, timed
 
-_SCRIPT = """
-import sys, time
 import drugjax as dj
-output, count, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
-vary = {"b1": (0.01, 0.1), "lambda2": (0.01, 0.08), "rho": (0.01, 0.5), "alpha": (0.01, 0.2)}
-options = dict(design="sobol", outputs=output, times=range(5, 55, 5), progress=False)
-dj.sweep(dj.Burkina(), vary, count=2**15, out=f"{folder}/warm.nc", **options)
-start = time.perf_counter()
-dj.sweep(dj.Burkina(), vary, count=count, out=f"{folder}/sweep.nc", **options)
-# Not getrusage, whose peak is inherited from the parent process.
-print(time.perf_counter() - start, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-"""
+
+VARY = {"b1": (0.01, 0.1), "lambda2": (0.01, 0.08), "rho": (0.01, 0.5), "alpha": (0.01, 0.2)}
 
 
-def measure(output, count):
+def sweep_of(output):
+    def work(count, folder):
+        options = {"design": "sobol", "times": range(5, 55, 5), "progress": False}
+        out = Path(folder, f"{count}.nc")
+        dj.sweep(dj.Burkina(), VARY, count=count, outputs=output, out=out, **options)
+
+    return work
+
+
+def random_runs(count, folder):
+    model = dj.load_model(CASES / "village.toml")
+    dj.simulate_runs(model, np.linspace(0, 50, 101), count, method="exact")
+
+
+def policy_draws(count, folder):
+    dj.policy(CASES / "treatment/policy.toml", draws=count, allocate=None, progress=False)
+
+
+JOBS = {
+    "Sweep of R0 to disk": (sweep_of("r0"), 10**6),
+    "Sweep of trajectories to disk": (sweep_of("trajectory"), 10**5),
+    "Random runs": (random_runs, 10**4),
+    "Draws of a policy": (policy_draws, 10**4),
+}
+
+
+def measure(job, count):
+    work, least = JOBS[job]
     with tempfile.TemporaryDirectory() as folder:
-        printed = subprocess.check_output(
-            [sys.executable, "-c", _SCRIPT, output, str(count), folder]
-        )
-    return [float(number) for number in printed.split()]
+        work(least - 1, folder)  # compiles
+        seconds = timed(lambda: work(count, folder))[0]
+    # Not getrusage, whose peak is inherited from the parent process.
+    print(seconds, Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def in_process(job, count, cache):
+    command = [sys.executable, __file__, job, str(count)]
+    return [*map(float, subprocess.check_output(command, env=environment(cache)).split())]
 
 
 def run():
     rows = []
-    for output, counts in (("r0", (10**6, 10**7)), ("trajectory", (10**5, 10**6))):
-        rounds = [[measure(output, count) for count in counts] for _ in range(5)]
-        for count, (seconds, peak) in zip(counts, np.median(rounds, axis=0), strict=True):
-            job, tool = f"Sweep of {output} to disk", f"drugjax, {count:,} members"
-            rows.append(Row(job, tool, seconds, None, f"peak {peak / 2**10:.0f} MB"))
+    with tempfile.TemporaryDirectory() as cache:
+        for job, (_, least) in JOBS.items():
+            counts = (least, 10 * least)
+            in_process(job, least, cache)  # the compiler's own memory would hide a growth
+            rounds = [[in_process(job, count, cache) for count in counts] for _ in range(ROUNDS)]
+            for count, (seconds, peaks) in zip(
+                counts, np.transpose(rounds, (1, 2, 0)), strict=True
+            ):
+                note = f"peak {np.median(peaks) / 2**10:.0f} MB"
+                rows.append(Row.of(job, f"{count:,}", seconds, note=note))
     return rows
+
+
+if __name__ == "__main__":
+    measure(sys.argv[1], int(sys.argv[2]))

@@ -10,7 +10,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import cheapest_setting, plain_field, race, timed, worst_error
+from common import at_equal_accuracy, plain_field, timed
 from scipy.integrate import odeint
 
 import drugjax as dj
@@ -30,7 +30,7 @@ def with_drugjax(model, sets, times):
         )
         return found["trajectory"].values
 
-    return run, TOLERANCES, COUNT
+    return run, TOLERANCES, sets.shape[1]
 
 
 def with_scipy(sets, times):
@@ -61,7 +61,8 @@ def with_diffrax(sets, times):
             stepsize_controller=control,
         ).ys
 
-    return lambda rtol, count: np.asarray(solve(rtol, sets.T[:4096]))[:count], TOLERANCES, 4096
+    size = 4096 if jax.default_backend() == "cpu" else sets.shape[1]
+    return lambda rtol, count: np.asarray(solve(rtol, sets.T[:size]))[:count], TOLERANCES, size
 
 
 def with_numba(sets, times):
@@ -100,7 +101,7 @@ def with_numba(sets, times):
         return out
 
     rows = np.ascontiguousarray(sets.T)
-    return lambda steps, count: solve(rows[:count], START, times, steps), range(1, 500), COUNT
+    return lambda steps, count: solve(rows[:count], START, times, steps), range(1, 500), len(rows)
 
 
 def with_heyoka(sets, times):
@@ -142,9 +143,9 @@ def with_heyoka(sets, times):
     return run, 10.0 ** -np.arange(5, 14), COUNT // 4
 
 
-def compare(job, times):
+def compare(job, times, count):
     rng = np.random.default_rng(0)
-    sets = np.array(list(MODEL.parameters.values()))[:, None] * rng.uniform(0.5, 1, (21, COUNT))
+    sets = np.array(list(MODEL.parameters.values()))[:, None] * rng.uniform(0.5, 1, (21, count))
     exact = with_scipy(sets, times)[0](1e-12, CHECKED)
     with tempfile.TemporaryDirectory() as folder:
         dj.save_model(MODEL, path := Path(folder) / "model.toml")
@@ -160,28 +161,12 @@ def compare(job, times):
             if importlib.util.find_spec(name.lower())
         },
     }
-    entries, counts = {}, {}
-    for tool, make in tools.items():
-        setup, (run, settings, counts[tool]) = timed(lambda make=make: make(sets, times))
-        setup += timed(lambda run=run, first=settings[0]: run(first, CHECKED))[0]
-        setting, error = cheapest_setting(
-            settings, lambda s, run=run: worst_error(run(s, CHECKED), exact)
-        )
-        entries[tool] = (
-            lambda run=run, s=setting, n=counts[tool]: run(s, n),
-            setup,
-            f"setting {setting:.2g}, error {error:.0e}",
-        )
-    rows = race(job, entries)
-    for row in rows:
-        factor = COUNT / counts[row.tool]
-        row.seconds, row.span = factor * row.seconds, tuple(factor * end for end in row.span)
-    return rows
+    return at_equal_accuracy(job, tools, (sets, times), exact, count)
 
 
-def run():
+def run(count=COUNT):
     jobs = {
-        f"{COUNT:,} trajectories, saved at 10 times": np.linspace(5, 50, 10),
-        f"{COUNT:,} final states": np.array([50.0]),
+        f"{count:,} trajectories, saved at 10 times": np.linspace(5, 50, 10),
+        f"{count:,} final states": np.array([50.0]),
     }
-    return list(itertools.chain.from_iterable(compare(*job) for job in jobs.items()))
+    return list(itertools.chain.from_iterable(compare(*job, count) for job in jobs.items()))
