@@ -20,6 +20,7 @@ def test_a_village_gives_its_closed_form():
     found = extinction(VILLAGE)
     assert found.per_user == pytest.approx({"U": 5 / 12, "T": 25 / 32}, rel=1e-13)
     assert found.from_start == pytest.approx(25 / 144, rel=1e-13) and found.notes == ()
+    assert "from the start: 0.173611" in repr(found) and "one user in T: 0.78125" in repr(found)
 
 
 @pytest.mark.slow

@@ -39,6 +39,12 @@ class Extinction(eqx.Module):
     r0: Float[Array, ""]
     notes: tuple[str, ...] = eqx.field(static=True, default=())
 
+    def __repr__(self) -> str:
+        rows = {"the start": self.from_start}
+        rows |= {f"one user in {cell}": chance for cell, chance in self.per_user.items()}
+        lines = (f"  from {origin}: {chance}" for origin, chance in rows.items())
+        return "\n".join(["The probability that use dies out early", *lines, *self.notes])
+
 
 class DyingOut(NamedTuple):
     per_user: Float[Array, " user"]  # in the order of `user_positions`

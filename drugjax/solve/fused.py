@@ -152,7 +152,12 @@ def _end(system: System, given: Any) -> State:
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _ends(system: System, given: Any) -> State:
-    return in_one_loop(functools.partial(_end, system), given)
+    return _ends_forward(system, given)[0]
+
+
+def _ends_forward(system: System, given: Any) -> tuple[State, Any]:
+    # Not by `_ends`, through which a Hessian's forward mode cannot pass.
+    return in_one_loop(functools.partial(_end, system), given), given
 
 
 def _ends_backward(system: System, given: Any, weights: State) -> Any:
@@ -162,7 +167,7 @@ def _ends_backward(system: System, given: Any, weights: State) -> Any:
     return apart(functools.partial(in_one_loop, back), given, weights)
 
 
-_ends.defvjp(lambda system, given: (_ends(system, given), given), _ends_backward)
+_ends.defvjp(_ends_forward, _ends_backward)
 
 
 def fused_state(system: System, held: Named, t: Dual, h: Dual, y: Dual) -> Dual:

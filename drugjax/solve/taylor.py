@@ -111,11 +111,12 @@ def expand(
     nodes = ex.walk([*roots, *map(_partner, waves)])
     fixed = [node for node in nodes if node.names.isdisjoint(varying)]
     values = zip(fixed, ex.evaluate(fixed, constants), strict=True)
+    known: dict[Expr, Series]
     known = {node: [value, *[None] * order] for node, value in values}
     known[ex.symbol(TIME)] = [t, h, *[None] * order]
     known |= {ex.symbol(name): [value] for name, value in state.items()}
     nodes = [node for node in nodes if node not in known]
-    inverses = {}
+    inverses: dict[Expr, Any] = {}
     for k in range(order):
         for node in nodes:
             if k:
