@@ -194,7 +194,8 @@ def _here(origins: list[_Origin], method: str, seed: int, progress: Progress) ->
         progress("Fitting at each origin", 1 / len(origins))
         return found
 
-    progress("Fitting at each origin", 0)
+    # Any share starts the clock. Origins end in bursts, so it must not wait for the first of them.
+    progress("Fitting at each origin", 1e-12)
     pool = ThreadPoolExecutor(min(len(origins), core_count()))
     try:
         return list(pool.map(one, origins))

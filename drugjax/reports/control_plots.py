@@ -19,6 +19,7 @@ def plot_control(result: Control) -> Figure:
         values = np.array([result.controls[label] for label in labels])
         draw_levels(ax, result.times, labels, values, "value of the control")
         level_legend(ax, labels, below=0.16)
+        style.few_ticks(ax, "x", False, 6)
         ax.set_xlabel(style.time_label(result.time_unit))
     figure.suptitle(
         f"cost {result.cost:.6g}, against {result.baseline_cost:.6g} for doing nothing",
