@@ -22,7 +22,7 @@ from drugjax.solve.integrate import integrate
 from drugjax.solve.march import Problem
 from drugjax.solve.one_loop import ONE_WIDE_KERNEL
 
-AREAS, YEARS, IN_A_ROW = 51, 25, 20
+AREAS, YEARS, IN_A_ROW = 51, 25, 100
 FITS = Path(__file__).parents[1] / "fits"
 CONTACT = 'contact = "LogNormal(log(0.14), 0.2)"'
 OBSERVE = """[[observe]]
@@ -173,7 +173,7 @@ def entries(case, tools):
 
 
 def rows_of(*tools):
-    rows = [row for job, case in JOBS.items() for row in race(job, entries(case, tools), 21)]
+    rows = [row for job, case in JOBS.items() for row in race(job, entries(case, tools), 11)]
     for row in rows:
         row.seconds, row.span = row.seconds / IN_A_ROW, tuple(end / IN_A_ROW for end in row.span)
     return rows

@@ -315,3 +315,16 @@ def test_one_unknown_for_all_cells_can_be_changed_in_one():
     ahead = fit.forecast([3], changes={"k[old]": 0}, at=1).to_xarray()["U"].sel(sex="f", time=3)
     expected = [100, 400] * np.exp(-np.outer(fit.draws("k"), [3, 1]))
     np.testing.assert_allclose(ahead, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rate", "allowed"),
+    [("a * exp(walk)", [True, False]), ("exp(walk + log(a))", [True, False])]
+    + [("exp(a + walk)", [True, True]), ("exp(walk) - 2 * a", [False, True])],
+)
+def test_a_rate_that_walks_is_held_to_its_range(rate, allowed):
+    priors = {"a": "Normal(0, 1)", "walk": {"walk": "Normal(0, 1)", "every": 0.5}}
+    calibration = dj.Calibration(DECAY, priors=priors, set={"c": rate}, observe=[TOTAL])
+    program = compile_program(calibration)
+    points = (np.full(program.size, value) for value in (0.6, -0.6))
+    assert [bool(program.in_range(program.constrain(at)[0])) for at in points] == allowed

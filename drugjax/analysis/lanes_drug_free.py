@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from drugjax.analysis.contact import find_contact, solve_contact
 from drugjax.analysis.generations import all_of
@@ -19,16 +19,17 @@ from drugjax.solve.lanes import solve_lanes
 from drugjax.solve.linear import Entries, computed_once, factor, jacobian_entries
 from drugjax.solve.march import Problem
 from drugjax.solve.status import Status, void_unless
-from drugjax.solve.taylor_lanes import suits_taylor
+from drugjax.solve.taylor_lanes import Stroll, stroll, suits_taylor
 
 # The span of each round of integration, in time scales of the slowest flow.
 _SPANS = (0.5, 0.5, 1.0, 2.0, 4.0, 8.0)
+_RTOL, _STEPS_IN_A_ROUND, _MOST_ROUNDS = 1e-5, 5, 60
 _NEAR = 0.4  # how far Newton's method may move a compartment, as a share of where it ends
 _CONTRACTION = 0.25  # the most that its second step may be of its first
 
 
 class _Approach(NamedTuple):
-    state: Float[Array, "compartment lane"]
+    place: Any  # a row for each compartment, or a Stroll
     arrived: Bool[Array, " lane"]
     rounds: Any
 
@@ -114,47 +115,81 @@ def _least(state: Scalars, among: np.ndarray) -> Array:
     return functools.reduce(jnp.minimum, (state[i] for i in np.flatnonzero(among)))
 
 
-def _integrated(face: Equations, parameters: Any, start: Any, leaping: bool) -> Array:
-    """A block of members, integrated; if `leaping`, only until Newton's method can be trusted."""
+def _time_scale(face: Equations, parameters: Any, start: Any) -> Array:
     loss = [ex.build("/", f.rate, ex.symbol(f.source)) for f in face.flows if f.source]
     size = sum(start)
     rates = face.stacked(loss or [ex.ONE], [value + 1e-3 * size for value in start], parameters)
-    scale = 1 / jnp.where(rates > 0, rates, jnp.inf).min(0)
+    return 1 / jnp.where(rates > 0, rates, jnp.inf).min(0)
 
-    def after(state: Any, span: Array) -> Array:
-        problem = Problem(parameters, tuple(state), jnp.zeros(()), span[None])
-        result = solve_lanes(face, problem, 1e-6 if suits_taylor(face) else 1e-5)
-        return void_unless(result.status[None] == Status.OK, result.states[0])
 
-    if not leaping:
-        return after(start, sum(_SPANS) * scale)
+def _after(face: Equations, parameters: Any, state: Any, span: Array) -> Array:
+    result = solve_lanes(face, Problem(parameters, tuple(state), jnp.zeros(()), span[None]), _RTOL)
+    return void_unless(result.status[None] == Status.OK, result.states[0])
 
-    def leap(parameters: Any, state: Any) -> list[Array]:
+
+def _integrated(face: Equations, parameters: Any, start: Any) -> Array:
+    return _after(face, parameters, start, sum(_SPANS) * _time_scale(face, parameters, start))
+
+
+def _leapt(face: Equations, parameters: Any, state: Any, arrived: Array) -> tuple[Any, Array]:
+    """A member that has arrived stays put, so its result does not depend on its neighbours."""
+
+    def leap(parameters: Any, state: Any, arrived: Any) -> list[Array]:
         root, sure = _leap(face, parameters, state)
-        return [*root, jnp.where(sure, 0.0, 1.0)]
+        moved = [jnp.where(sure & (arrived == 0), *pair) for pair in zip(root, state, strict=True)]
+        return [*moved, jnp.where(sure, 1.0, arrived)]
+
+    *moved, there = across(leap, _is_one_loop(face))(parameters, tuple(state), 1.0 * arrived)
+    return moved, there != 0
+
+
+def _by_spans(face: Equations, parameters: Any, start: Any) -> Any:
+    """A block of members, integrated only until Newton's method can be trusted."""
+    scale = _time_scale(face, parameters, start)
 
     def advance(last: _Approach) -> _Approach:
-        state = after(
-            last.state, jnp.where(last.arrived, 0.0, jnp.array(_SPANS)[last.rounds] * scale)
-        )
-        *roots, doubt = across(leap, _is_one_loop(face))(parameters, tuple(state))
-        root, sure = jnp.stack(roots), doubt == 0
-        # A member that has arrived stays put, so its result does not depend on its neighbours.
-        state = jnp.where(last.arrived[None], last.state, jnp.where(sure[None], root, state))
-        return _Approach(state, last.arrived | sure, last.rounds + 1)
+        span = jnp.where(last.arrived, 0.0, jnp.array(_SPANS)[last.rounds] * scale)
+        state = _after(face, parameters, last.place, span)
+        state = jnp.where(last.arrived[None], jnp.stack(last.place), state)
+        return _Approach(*_leapt(face, parameters, state, last.arrived), last.rounds + 1)
 
     return jax.lax.while_loop(
         lambda last: ~last.arrived.all() & (last.rounds < len(_SPANS)),
         advance,
-        _Approach(jnp.stack(start), jnp.zeros(scale.shape, bool), 0),
-    ).state
+        _Approach(list(start), jnp.zeros(scale.shape, bool), 0),
+    ).place
+
+
+def _by_strolls(face: Equations, parameters: Any, start: Any) -> Any:
+    """The same with Taylor steps, in rounds of a few steps each."""
+    scale = _time_scale(face, parameters, start)
+    problem, horizon = Problem(parameters, start, jnp.zeros(()), None), sum(_SPANS) * scale
+
+    def going(last: _Approach) -> Array:
+        return ~last.arrived & (last.place.elapsed < horizon)
+
+    def advance(last: _Approach) -> _Approach:
+        longest = jnp.where(going(last), scale, 0.0)
+        moved = stroll(face, problem, last.place, longest, _RTOL, _STEPS_IN_A_ROUND)
+        state, arrived = _leapt(face, parameters, moved.state, last.arrived)
+        return _Approach(moved._replace(state=state), arrived, last.rounds + 1)
+
+    first = Stroll(jnp.zeros_like(scale), 0.05 * scale, list(start))
+    last = jax.lax.while_loop(
+        lambda last: going(last).any() & (last.rounds < _MOST_ROUNDS),
+        advance,
+        _Approach(first, jnp.zeros(scale.shape, bool), 0),
+    )
+    return [jnp.where(going(last), jnp.nan, own) for own in last.place.state]
 
 
 def approach(face: Equations, parameters: Any, start: Any) -> Any:
     """For a block of members, states close to the steady ones that attract `start`."""
     contact = find_contact(face)
     if contact is None:
-        return tuple(_integrated(face, parameters, start, max(map(len, _loops(face))) <= 3))
+        if max(map(len, _loops(face))) > 3:
+            return tuple(_integrated(face, parameters, start))
+        return tuple((_by_strolls if suits_taylor(face) else _by_spans)(face, parameters, start))
 
     def in_closed_form(parameters: Any) -> list[Array]:
         solved, sure = solve_contact(face, contact, parameters)
@@ -166,7 +201,7 @@ def approach(face: Equations, parameters: Any, start: Any) -> Any:
         jax.lax.cond(
             sure.all(),
             lambda: state,
-            lambda: jnp.where(sure[None], state, _integrated(face, parameters, start, False)),
+            lambda: jnp.where(sure[None], state, _integrated(face, parameters, start)),
         )
     )
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -42,6 +42,7 @@ RTOL = 1e-6
 _MAX_STEPS = {"explicit": 2_000, "auto": 20_000}
 # Count likelihoods have no slope at a mean of exactly 0.
 _TINY = 1e-100
+_NEVER_NAN = ("name", "number", "+", "-", "neg", "*", "entry", "segment")
 
 Point = Float[Array, " unknown"]  # the unknowns on an unbounded scale, as NUTS sees them
 Named = dict[str, Any]  # each value is a number, or has one axis for each stratum
@@ -51,6 +52,14 @@ States = Float[Array, "time cell"]
 def _flat(parts: Sequence[Any], blocks: Sequence[Unknown]) -> Float[Array, " unknown"]:
     pairs = zip(parts, blocks, strict=True)
     return jnp.concatenate([jnp.broadcast_to(part, block.shape).ravel() for part, block in pairs])
+
+
+def _with_same_sign(value: Expr) -> Expr:
+    """Without factors that are positive by their form, which need no check at each time."""
+    if value.op == "*":
+        return ex.build("*", *map(_with_same_sign, value.args))
+    is_positive = value.op == "exp" and all(own.op in _NEVER_NAN for own in ex.walk(value.args))
+    return ex.ONE if is_positive else value
 
 
 class Program(eqx.Module):
@@ -152,8 +161,9 @@ class Program(eqx.Module):
 
     # Through time
 
-    def varying_at(self, values: Named, time: Any) -> Named:
-        varying = dict(self.layout.varying)
+    def varying_at(self, values: Named, time: Any, signs: Collection[str] = ()) -> Named:
+        """Of those named in `signs`, only the sign is right."""
+        varying = {n: _with_same_sign(own) if n in signs else own for n, own in self.layout.varying}
         scope = {at_start(name): value for name, value in values.items()} | {TIME: time}
         return dict(zip(varying, ex.evaluate(list(varying.values()), scope), strict=True))
 
@@ -164,7 +174,9 @@ class Program(eqx.Module):
             times = jnp.concatenate(
                 [self.times, self.start[None], jnp.minimum(knots, self.times[-1])]
             )
-            scope = values | jax.vmap(functools.partial(self.varying_at, values))(times)
+            signs = [name for name, ends in self.layout.limits if ends == (0, np.inf)]
+            at_time = functools.partial(self.varying_at, values, signs=signs)
+            scope = values | jax.vmap(at_time)(times)
         checks = [
             jnp.all((scope[n] >= low) & (scope[n] <= high)) for n, (low, high) in self.layout.limits
         ]

@@ -94,13 +94,13 @@ class Trajectory(eqx.Module):
 
 
 def checked_times(times: Any, start: Any = 0.0) -> Any:
-    if is_traced(times, start):
+    if traced := is_traced(times, start):
         times = jnp.atleast_1d(jnp.asarray(times, float))
     else:
         times = np.atleast_1d(checked("times", times, ANY_NUMBER))
     if times.ndim != 1 or not 0 < len(times) <= MAX_TIMES:
         raise InputError(f"times must be a list of 1 to {MAX_TIMES:,} numbers")
-    if not is_traced(times, start) and np.any(np.diff(times, prepend=start) < 0):
+    if not traced and (times[0] < start or (times[1:] < times[:-1]).any()):
         raise InputError(f"times must increase, and none may be before the start, {start:g}")
     return times
 

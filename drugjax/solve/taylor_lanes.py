@@ -27,6 +27,7 @@ from drugjax.solve.system import START, System, system_of
 from drugjax.solve.taylor import expand, expandable
 
 ORDER = 10
+_REACH = 1.5  # of a first step, in times that a compartment's tangent takes to reach zero
 _VANISHING = 1e3 * DEEP_FLOOR / FLOOR  # of what counts as zero
 
 Row = Float[Array, " lane"]
@@ -50,6 +51,7 @@ def _rates(system: System) -> list[Expr] | None:
     return expandable(system.derivatives, system.compartments)
 
 
+@functools.lru_cache(maxsize=256)
 def suits_taylor(equations: Equations) -> bool:
     """For equations that pass `has_lanes`."""
     system = system_of(equations)
@@ -112,13 +114,51 @@ def _held(system: System, problem: Problem, shape: tuple[int, ...]) -> dict[str,
     return {name: jnp.full(shape, value, float) for name, value in named}
 
 
+def _first_step(system: System, state: list[Any], held: dict[str, Any], t: Any, most: Any) -> Any:
+    """Short enough that no tangent crosses zero, for which `_step` would refuse it."""
+    known = {**held, **dict(zip(system.compartments, state, strict=True)), TIME: t}
+    for y, slope in zip(state, ex.evaluate(system.derivatives, known), strict=True):
+        most = jnp.where((y > 0) & (-slope * most > _REACH * y), -_REACH * y / slope, most)
+    return most
+
+
+class Stroll(NamedTuple):
+    elapsed: Row
+    planned: Row
+    state: list[Row]
+
+
+def stroll(
+    equations: Equations, problem: Problem, last: Stroll, longest: Row, rtol: float, attempts: int
+) -> Stroll:
+    """So many attempts at a step, wherever they lead, so that no member waits for another.
+
+    `problem` has the parameters and the state at the very start. A `longest` of 0 holds a member.
+    """
+    system, zero = system_of(equations), FLOOR * population_scale(jnp.stack(problem.initial))
+    held, longest = _held(system, problem, zero.shape), _capped(equations, longest)
+    attempt = across(functools.partial(_step, system), True)
+
+    def advance(_: Any, last: Stroll) -> Stroll:
+        h, now = jnp.minimum(last.planned, longest), problem.start + last.elapsed
+        state, ratio, _ = attempt(last.state, held, now, h, zero, jnp.full_like(h, rtol))
+        elapsed = jnp.where(ratio <= 1, last.elapsed + h, last.elapsed)
+        return Stroll(elapsed, next_step(ratio, ORDER + 1, h, last.planned), state)
+
+    return jax.lax.fori_loop(0, attempts, advance, last)
+
+
+def _capped(equations: Equations, step: Any) -> Array:
+    return jnp.minimum(step, equations.max_step or jnp.inf)
+
+
 def march_by_taylor(equations: Equations, problem: Problem, rtol: Any, budget: int) -> Marched:
     """As `march` in lanes, but `lowest` shows only each member's most negative compartment."""
     system, initial = system_of(equations), [jnp.asarray(own, float) for own in problem.initial]
     scale = population_scale(jnp.stack(initial))
     held, stops = _held(system, problem, scale.shape), problem.times - problem.start
     horizon, zero, rtol = stops[-1], FLOOR * scale, jnp.full_like(scale, rtol)
-    longest = jnp.minimum(horizon, equations.max_step or jnp.inf)
+    longest = _capped(equations, horizon)
     valid = (stops[0] >= 0) & jnp.all(stops[1:] >= stops[:-1], 0) & jnp.isfinite(horizon)
     allowed = jnp.where(valid, jnp.full_like(scale, budget + len(stops)), 0.0)
     attempt = across(functools.partial(_step, system), True)
@@ -146,6 +186,7 @@ def march_by_taylor(equations: Equations, problem: Problem, rtol: Any, budget: i
         return walk, walk.state
 
     planned = jnp.full_like(scale, jnp.minimum(0.1 * horizon, longest))
+    planned = _first_step(system, initial, held, problem.start, planned)
     first = _Walk(jnp.zeros_like(scale), planned, allowed, initial, _lowest(system, initial))
     walk, saved = jax.lax.scan(reach, first, stops)
     status = first_failure(
