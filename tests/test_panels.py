@@ -319,8 +319,12 @@ def test_one_unknown_for_all_cells_can_be_changed_in_one():
 
 @pytest.mark.parametrize(
     ("rate", "allowed"),
-    [("a * exp(walk)", [True, False]), ("exp(walk + log(a))", [True, False])]
-    + [("exp(a + walk)", [True, True]), ("exp(walk) - 2 * a", [False, True])],
+    [
+        ("a * exp(walk)", [True, False]),
+        ("exp(walk + log(a))", [True, False]),
+        ("exp(a + walk)", [True, True]),
+        ("exp(walk) - 2 * a", [False, True]),
+    ],
 )
 def test_a_rate_that_walks_is_held_to_its_range(rate, allowed):
     priors = {"a": "Normal(0, 1)", "walk": {"walk": "Normal(0, 1)", "every": 0.5}}

@@ -163,7 +163,8 @@ def _by_spans(face: Equations, parameters: Any, start: Any) -> Any:
 def _by_strolls(face: Equations, parameters: Any, start: Any) -> Any:
     """The same with Taylor steps, in rounds of a few steps each."""
     scale = _time_scale(face, parameters, start)
-    problem, horizon = Problem(parameters, start, jnp.zeros(()), None), sum(_SPANS) * scale
+    horizon = sum(_SPANS) * scale
+    problem = Problem(parameters, start, jnp.zeros(()), horizon[None])
 
     def going(last: _Approach) -> Array:
         return ~last.arrived & (last.place.elapsed < horizon)
