@@ -80,6 +80,8 @@ def _row_as_text(row: dict[Any, Any]) -> dict[Any, Any]:
             return value
         if math.isnan(value):
             return "-"
+        if column == "r_hat":
+            return f"{value:.3f}"
         if spread is not None and column in _ESTIMATES:
             return rounded_to(value, spread)
         is_rough = column in _ROUGH or column.startswith(("prior_", "p_")) or "mc_error" in column

@@ -102,6 +102,11 @@ def test_a_drug_supply_is_not_people_and_nor_are_shares():
     assert unit_of(shares, "U") == "share of the population"
 
 
+def test_a_birth_rate_is_no_lever_even_where_it_creates_users():
+    levers = levers_of(dj.Burkina())
+    assert {"b1", "rho", "theta2"} <= set(levers) and not {"lambda2", "delta2"} & set(levers)
+
+
 def test_a_class_may_name_its_levers_and_units():
     class Named(dj.SAHTR):
         levers = ("u1",)

@@ -102,8 +102,8 @@ def _in_words(fit: Posterior) -> list[str]:
         rows = table[table["quantity"] == stored_name(block.name)].sort_values("median")
         if len(rows):
             found.append(
-                f"The lowest of {block.name} is {rows.index[0]}, at {described(rows.iloc[0])}, and "
-                f"the highest is {rows.index[-1]}, at {described(rows.iloc[-1])}."
+                f"{block.name} runs from {described(rows.iloc[0])} for {rows.index[0]} to "
+                f"{described(rows.iloc[-1])} for {rows.index[-1]}."
             )
     return found
 

@@ -15,6 +15,7 @@ from drugjax.reports.blocks import shown
 from drugjax.rounding import amount
 from drugjax.solve.varying import name_in
 
+_BIRTH = re.compile(r"(?<![a-z])(births?|born|newborns?)(?![a-z])")
 _DEATH = re.compile(r"(?<![a-z])(deaths?|dead|die[sd]?|dying|mortality|fatal(ity)?)(?![a-z])")
 _ROUNDING = 0.02  # how far published shares may be from adding up to 1
 
@@ -119,7 +120,7 @@ def _demography(equations: Equations, people: Sequence[str]) -> set[str]:
     for flow in equations.flows:
         crosses = None in (flow.source, flow.target) and (flow.source or flow.target) in people
         dies = _DEATH.search(f"{flow.name} {flow.target}".lower())
-        if (crosses or dies or flow.along) and not flow.new:
+        if _BIRTH.search(flow.name.lower()) or ((crosses or dies or flow.along) and not flow.new):
             outside |= flow.rate.names
         else:
             inside |= flow.rate.names
