@@ -1,11 +1,13 @@
 """All the branches of equilibria as one parameter varies."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from drugjax._runtime import core_count
 from drugjax.analysis.blocks import require_at_most
 from drugjax.analysis.branches import follow_all, seeds_of
 from drugjax.analysis.continuation import Curve, Entry
@@ -289,11 +291,13 @@ def bifurcation(model: Model, parameter: str, low: float, high: float) -> Bifurc
     grid = (np.geomspace if is_logarithmic(low, high) else np.linspace)(low, high, 1001)
     values = np.interp(_SEED_PLACES, np.linspace(0, 1, len(grid)), grid).tolist()
     starts = default_starts(equations)
-    searches = [search(*dial.at(v), starts if starts == STARTS else starts // 4) for v in values]
+    starts, no_r0 = starts if starts == STARTS else starts // 4, why_no_r0(equations)
+    searches = [search(*dial.at(values[0]), starts)]  # alone, so that any refusal is quick
+    with ThreadPoolExecutor(core_count()) as pool:  # the searches run without the GIL
+        searching = pool.map(lambda value: search(*dial.at(value), starts), values[1:])
+        r0 = np.full(len(grid), np.nan) if no_r0 else dial.r0_over(grid)
+        searches += searching
     seeds = [seed for found, v in zip(searches, values, strict=True) for seed in seeds_of(found, v)]
-
-    no_r0 = why_no_r0(equations)
-    r0 = np.full(len(grid), np.nan) if no_r0 else dial.r0_over(grid)
     thresholds = [classify(dial, value, searches[0]) for value in crossings(dial, grid, r0)]
 
     states = [seed.state for seed in seeds] or [np.asarray(core_state(equations, dial.initial))]
