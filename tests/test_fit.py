@@ -84,6 +84,8 @@ def test_national_fits_match_their_references(name, quantiles, above_1, contract
     assert row["contraction"] == pytest.approx(contraction, abs=0.08)
     assert ("mostly its prior" in repr(found)) == (name == "burkina-faso")
     assert "5% a year" in repr(found) and "The paper gives" in repr(found) and found.uninformed
+    if name == "burkina-faso":
+        assert found.r0_by_drift([0.2], progress=False)["converged"].all()
 
 
 def test_the_same_seed_gives_the_same_draws_without_compiling_again(flu):
@@ -187,6 +189,8 @@ def test_loo_matches_exact_leave_one_out_and_prefers_the_true_model(line):
     assert list(table.index) == ["fit", "vague"] and table.loc["fit", "elpd"] == pytest.approx(
         exact, abs=0.15
     )
+    with pytest.raises(dj.InputError, match="a list of fits"):
+        dj.compare({"line": line, "vague": vague})
     with pytest.raises(dj.InputError, match="same observations"):
         dj.compare([line, fit(LINE_FIT, observe=dataclasses.replace(rows, values=VALUES + 1))])
 

@@ -155,6 +155,8 @@ def compare(fits: Sequence[Posterior]) -> pd.DataFrame:
     """
     if not fits:
         raise InputError("there are no fits to compare")
+    if odd := [own for own in fits if not isinstance(own, Posterior)]:
+        raise InputError(f"compare takes a list of fits, not {odd[0]!r}; see load_fit")
     if any(fit.calibration.snapshot for fit in fits):
         raise InputError(
             "a snapshot's drift is an assumption, not data, so such fits cannot be compared"
