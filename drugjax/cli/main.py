@@ -1,5 +1,6 @@
 """The `drugjax` command."""
 
+import contextlib
 import gc
 import sys
 import warnings
@@ -15,8 +16,8 @@ from drugjax.cli.common import UNTRUSTED
 from drugjax.errors import DrugjaxWarning, InputError, NumericalError
 
 BAD_INPUT = 2
-# Where Dask is installed, xarray imports most of it, only to ask whether an array is one of its.
 _WITHOUT_DASK = ("fit", "check", "compare", "forecast", "report")
+_LAST_EAGER_XARRAY = (2026, 9)
 # Each task's commands in the order of the help, with an example of each.
 _TASKS: dict[str, dict[Any, str]] = {
     "Write a model": {
@@ -114,11 +115,24 @@ def run(arguments: Sequence[str] | None = None) -> None:
             sys.exit(BAD_INPUT if isinstance(error, InputError) else UNTRUSTED)
 
 
+def _hide_dask() -> None:
+    """An older xarray imports most of Dask, only to ask whether an array is one of its.
+
+    A newer one does not, and would take this entry for a Dask that has been imported.
+    """
+    import importlib.metadata
+
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError, ValueError):
+        release = tuple(map(int, importlib.metadata.version("xarray").split(".")[:2]))
+        if release <= _LAST_EAGER_XARRAY:
+            sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+
+
 def main() -> None:
     # Imports and tracing make millions of objects that last. Scanning them costs seconds.
     gc.set_threshold(200_000, 20, 20)
     if sys.argv[1:2] and sys.argv[1] in _WITHOUT_DASK:
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+        _hide_dask()
     try:
         run()
     finally:
