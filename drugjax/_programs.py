@@ -6,6 +6,7 @@ under any JAX transformation, this is `jax.jit`.
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import importlib.machinery
@@ -35,6 +36,12 @@ except ImportError:
     CAN_STORE = False
 else:
     CAN_STORE = True
+
+# JAX compares this marker by identity, yet pickles a copy. A loaded program's results would then
+# have types unlike those of any other array. A name is pickled as a reference.
+_auto_layout = getattr(sys.modules.get("jax._src.layout"), "AutoLayout", None)
+if _auto_layout is not None and not isinstance(_auto_layout, type):
+    copyreg.pickle(type(_auto_layout), lambda _: "AutoLayout")
 
 _LAPACK_MODULES = ("scipy.linalg.cython_blas", "scipy.linalg.cython_lapack")
 _lapack_lock, _tracing_lock = threading.Lock(), threading.Lock()

@@ -95,6 +95,16 @@ def test_a_later_process_traces_only_what_changed(tmp_path):
     assert [name for name, (_, traced) in found.items() if not traced] == ["same", "data"]
 
 
+def test_the_results_of_a_loaded_program_have_ordinary_types(tmp_path):
+    script = f"""{COUNTING}
+import jax.numpy as jnp, drugjax as dj
+solve = lambda: dj.simulate(dj.Media(), [1.0]).values
+traced, values = counted(solve)[1], solve()
+print(json.dumps([traced, jax.typeof(values) == jax.typeof(jnp.zeros(values.shape))]))"""
+    found = [python(script, DRUGJAX_CACHE=str(tmp_path))[0] for _ in range(2)]
+    assert found == [[True, True], [False, True]]
+
+
 def test_damage_and_new_source_are_misses_and_a_hit_loses_nothing(tmp_path, monkeypatch):
     shutil.copytree(Path(dj.__file__).parent, tmp_path / "drugjax")
     probe, cache = tmp_path / "drugjax/probe.py", tmp_path / "cache"
