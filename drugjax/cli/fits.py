@@ -144,11 +144,7 @@ def fit(
         "read": read,
         "out": str(saved),
     }
-    shown = (
-        result.summary(brief=True)[_SHOWN]
-        .round({"ess_bulk": 0, "r_hat": 3})
-        .dropna(axis=1, how="all")
-    )
+    shown = result.summary(brief=True)[_SHOWN].round({"ess_bulk": 0}).dropna(axis=1, how="all")
     more = (
         f"Of many cells, the lowest and highest are shown. {table} has all {len(summary):,} rows."
     )
